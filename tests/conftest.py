@@ -35,3 +35,31 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the optional test material beside the checkout is absent")
     return folder
+
+
+@pytest.fixture
+def brisk(monkeypatch):
+    """A headend that notices tokens, and stops, without the waits of a real one."""
+    from rrvq_headend import server
+    from rrvq_headend.auth import roster
+
+    monkeypatch.setattr(roster, "REFRESH_S", 0.05)
+    monkeypatch.setattr(server, "STOP_GRACE_S", 0.05)
+
+
+@pytest.fixture
+def central(tmp_path):
+    """A headend's database."""
+    from rrvq_common.storage.store import open_store
+
+    with open_store(f"sqlite:///{tmp_path}/central.db") as store:
+        yield store
+
+
+@pytest.fixture
+def local(tmp_path):
+    """A receiver's database."""
+    from rrvq_common.storage.store import open_store
+
+    with open_store(f"sqlite:///{tmp_path}/local.db") as store:
+        yield store

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rrvq_common.results import BlockMap, Cause, Estimate, Second
+from rrvq_common.results.second import BlockMap, Cause, Estimate, Second
 
 T0 = 1_800_000_000
 

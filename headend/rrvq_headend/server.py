@@ -13,19 +13,19 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import grpc
 
 from rrvq_common import wire
-from rrvq_common.coding.scheme import Scheme
 from rrvq_common.errors import RrvqError
-from rrvq_common.periodic import repeating
+from rrvq_common.reference.scheme import Scheme
+from rrvq_common.runtime.periodic import repeating
 from rrvq_common.storage.store import Store
-from rrvq_headend import health
-from rrvq_headend.certificate import KeyPair
-from rrvq_headend.channel import Channel
-from rrvq_headend.committer import Committer
-from rrvq_headend.gate import Gate
-from rrvq_headend.limits import Limits
-from rrvq_headend.reference_service import ReferenceService
-from rrvq_headend.results_service import ResultsService
-from rrvq_headend.roster import Roster
+from rrvq_headend.auth.certificate import KeyPair
+from rrvq_headend.auth.roster import Roster
+from rrvq_headend.channels.channel import Channel
+from rrvq_headend.rpc import health
+from rrvq_headend.rpc.committer import Committer
+from rrvq_headend.rpc.gate import Gate
+from rrvq_headend.rpc.limits import Limits
+from rrvq_headend.rpc.reference_service import ReferenceService
+from rrvq_headend.rpc.results_service import ResultsService
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry

@@ -14,9 +14,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from rrvq_common.v1.reference_pb2 import Query
 from rrvq_common.v1.results_pb2 import UploadRequest
-from rrvq_headend.channel import Channel
-from rrvq_headend.gate import Gate
-from rrvq_headend.health import DatabaseWatch
+from rrvq_headend.channels.channel import Channel
+from rrvq_headend.rpc.gate import Gate
+from rrvq_headend.rpc.health import DatabaseWatch
 
 Services = dict[str, dict[str, grpc.RpcMethodHandler]]
 _PREFIX = "rrvq_headend_"

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rrvq_common.coding.scheme import Scheme
 from rrvq_common.errors import RrvqError
-from rrvq_common.results import Second
+from rrvq_common.reference.scheme import Scheme
+from rrvq_common.results.second import Second
 from rrvq_lab.comparison import CHANNEL, run_both_ends
 from rrvq_receiver.frames import FrameResult
 from rrvq_receiver.outputs import OutputPaths, frame_record

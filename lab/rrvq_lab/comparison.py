@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 
-from rrvq_common.coding.scheme import Scheme
 from rrvq_common.errors import RrvqError
-from rrvq_common.results import Second
-from rrvq_common.sources.spelling import parse_source
-from rrvq_common.video.source import open_video
+from rrvq_common.reference.scheme import Scheme
+from rrvq_common.results.second import Second
+from rrvq_common.sources.opening import open_video
+from rrvq_common.sources.source_spec import parse_source
 from rrvq_headend.server import serve
+from rrvq_receiver.client.link import Link, connect
 from rrvq_receiver.frames import FrameResult
-from rrvq_receiver.link import Link, connect
 from rrvq_receiver.outputs import OutputPaths
+from rrvq_receiver.scoring.summary import Summary
 from rrvq_receiver.session import measure
-from rrvq_receiver.summary import Summary
 
 CHANNEL = "reference"
 

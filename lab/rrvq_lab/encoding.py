@@ -15,7 +15,7 @@ import numpy as np
 import xxhash
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.video.source import open_video
+from rrvq_common.sources.opening import open_video
 from rrvq_lab.files import replacing
 
 

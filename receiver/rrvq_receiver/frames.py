@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rrvq_common.announcement import Announced
-from rrvq_common.blocks import Grid
-from rrvq_common.results import Cause, Estimate, Status
-from rrvq_common.video.picture import CLOCK_HZ, Picture
+from rrvq_common.media.blocks import Grid
+from rrvq_common.media.picture import CLOCK_HZ, Picture
+from rrvq_common.reference.announcement import Announced
+from rrvq_common.results.second import Cause, Estimate, Status
 
 
 @dataclass(frozen=True)

@@ -6,23 +6,23 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from rrvq_common.blocks import Grid
-from rrvq_common.coding.scheme import DEFAULT_BLOCK, Scheme
-from rrvq_common.results import Estimate, Status
+from rrvq_common.media.blocks import Grid
+from rrvq_common.media.picture import Picture, Silence
+from rrvq_common.media.scaling import scaled
+from rrvq_common.reference.scheme import DEFAULT_BLOCK, Scheme
+from rrvq_common.results.second import Estimate, Status
 from rrvq_common.transport.figures import merged
-from rrvq_common.video.picture import Picture, Silence
-from rrvq_common.video.scaling import scaled
-from rrvq_receiver.alignment import Aligner
-from rrvq_receiver.appearance import Appearance, Viewer
-from rrvq_receiver.cause import frame_cause
-from rrvq_receiver.estimators import MakeEstimator, estimator_for
+from rrvq_receiver.alignment.aligner import Aligner
+from rrvq_receiver.alignment.ordering import Ordering
+from rrvq_receiver.alignment.timeline import Timeline, second_of
+from rrvq_receiver.client.link import Link
+from rrvq_receiver.client.syndromes import Fetcher
+from rrvq_receiver.estimation.estimator import MakeEstimator, estimator_for
 from rrvq_receiver.frames import FrameResult, MapEstimate, Slot, Standing
-from rrvq_receiver.ladders import Fetcher
-from rrvq_receiver.link import Link
+from rrvq_receiver.metrics.appearance import Appearance, Viewer
 from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES
-from rrvq_receiver.ordering import Ordering
-from rrvq_receiver.score import weighted_mse
-from rrvq_receiver.timeline import Timeline, second_of
+from rrvq_receiver.scoring.cause import frame_cause
+from rrvq_receiver.scoring.score import weighted_mse
 from rrvq_receiver.tracking.track import Track
 from rrvq_receiver.tracking.tracker import Tracker
 

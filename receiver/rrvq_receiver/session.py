@@ -9,21 +9,21 @@ from dataclasses import replace
 from itertools import groupby
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.progress import progress
-from rrvq_common.result_codec import encode_second
-from rrvq_common.results import Second
-from rrvq_common.video.picture import Picture, Silence
-from rrvq_common.video.source import Video
-from rrvq_receiver.budget import FRAMING_BYTES, Budget
+from rrvq_common.media.picture import Picture, Silence
+from rrvq_common.results.codec import encode_second
+from rrvq_common.results.second import Second
+from rrvq_common.runtime.progress import progress
+from rrvq_common.sources.opening import Video
+from rrvq_receiver.alignment.timeline import second_of
+from rrvq_receiver.client.budget import FRAMING_BYTES, Budget
+from rrvq_receiver.client.link import LIVE_ANSWER_TIMEOUT_S, Link
 from rrvq_receiver.clock import CLOCK
-from rrvq_receiver.estimators import MakeEstimator, estimator_for
+from rrvq_receiver.estimation.estimator import MakeEstimator, estimator_for
 from rrvq_receiver.frames import FrameResult, Slot
-from rrvq_receiver.link import LIVE_ANSWER_TIMEOUT_S, Link
 from rrvq_receiver.monitor import Monitor
 from rrvq_receiver.outputs import OutputPaths, Outputs
-from rrvq_receiver.seconds import summarise
-from rrvq_receiver.summary import Summary
-from rrvq_receiver.timeline import second_of
+from rrvq_receiver.scoring.seconds import summarise
+from rrvq_receiver.scoring.summary import Summary
 
 SHED_BEYOND_S, RESUME_WITHIN_S = 5.0, 1.5
 log = logging.getLogger(__name__)

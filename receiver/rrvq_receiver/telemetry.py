@@ -13,13 +13,13 @@ from prometheus_client import CollectorRegistry, Counter, Gauge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.metric_names import METRICS
-from rrvq_common.results import Cause, Second, Status
+from rrvq_common.results.metric_names import METRICS
+from rrvq_common.results.second import Cause, Second, Status
 from rrvq_common.storage import schema
 from rrvq_common.storage.store import Store
-from rrvq_receiver.disk_limit import DiskLimit
+from rrvq_receiver.client.link import Link
 from rrvq_receiver.frames import FrameResult
-from rrvq_receiver.link import Link
+from rrvq_receiver.upload.disk_limit import DiskLimit
 
 _PREFIX = "rrvq_receiver_"
 _EVENTS = tuple(metric.name for metric in METRICS if metric.unit == "count")

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rrvq_common.metric_names import METRICS
-from rrvq_common.results import Cause
-from rrvq_common.video.source import open_video
+from rrvq_common.results.metric_names import METRICS
+from rrvq_common.results.second import Cause
+from rrvq_common.sources.opening import open_video
 from rrvq_lab.encoding import clip_pictures, encode_pictures
 from rrvq_lab.footage import sample_clip
-from rrvq_receiver.link import Link
+from rrvq_receiver.client.link import Link
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.session import measure as measure_alone
 from support.measuring import damaged, measure

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.transport.packets import read_pids
-from rrvq_common.video.source import open_video
+from rrvq_common.sources.opening import open_video
+from rrvq_common.transport.mpegts.packets import read_pids
 from rrvq_lab import api
 from rrvq_lab.encoding import clip_pictures, encode_pictures
 from rrvq_lab.footage import sample_clip
-from rrvq_receiver.link import Link
+from rrvq_receiver.client.link import Link
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.session import measure as measure_alone
 from support.broadcast import decoded, tiny_stream

@@ -8,8 +8,8 @@ from contextlib import closing, contextmanager
 
 from rrvq_common.storage.store import open_store
 from rrvq_lab.benchmarks.soak import free_ports
-from rrvq_lab.playout import Faults, Sender, play
-from rrvq_lab.schedule import scheduled
+from rrvq_lab.impair.playout import Faults, Sender, play
+from rrvq_lab.impair.schedule import scheduled
 from support.broadcast import tiny_stream
 from support.own_network import in_own_network
 from support.processes import RRVQ, TIMEOUT_S, running_headend

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from rrvq_common.coding.scheme import Scheme
-from rrvq_common.transport.packets import read_pids
-from rrvq_common.video.source import open_video
+from rrvq_common.reference.scheme import Scheme
+from rrvq_common.sources.opening import open_video
+from rrvq_common.transport.mpegts.packets import read_pids
 from rrvq_lab import api
-from rrvq_receiver.joint.dispatch import Dispatcher
-from rrvq_receiver.paper import estimator
+from rrvq_receiver.estimation.paper import estimator
+from rrvq_receiver.estimation.wyner_ziv.dispatch import Dispatcher
 from support.measuring import damaged, measure
 from support.streams import SMALL_SETTINGS
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rrvq_lab.benchmarks.trial import Conditions, run_trial
-from rrvq_lab.loss import RandomLoss
+from rrvq_lab.impair.loss import RandomLoss
 from support.streams import small_stream
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.video.source import open_video
+from rrvq_common.sources.opening import open_video
 from rrvq_lab.encoding import Setting, clip_pictures, encode, encoded
 from rrvq_lab.footage import clips_in, sample_clip, sample_clips
 from rrvq_lab.scene import scene

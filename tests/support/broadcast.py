@@ -10,14 +10,16 @@ from types import SimpleNamespace
 
 import grpc
 
-from rrvq_common.coding.scheme import Scheme
+from rrvq_common.media.picture import Silence
+from rrvq_common.reference.scheme import Scheme
+from rrvq_common.sources.opening import open_video
 from rrvq_common.v1 import reference_pb2 as pb
-from rrvq_common.video.picture import Silence
-from rrvq_common.video.source import open_video
-from rrvq_headend import reference_service, server
-from rrvq_headend.archive import Archive
-from rrvq_headend.extraction import extract
-from rrvq_receiver import joining, link
+from rrvq_headend import server
+from rrvq_headend.channels.archive import Archive
+from rrvq_headend.channels.extraction import extract
+from rrvq_headend.rpc import reference_service
+from rrvq_receiver.alignment import joining
+from rrvq_receiver.client import link
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.session import measure
 from support.streams import small_stream

@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 
 from rrvq_common.storage.store import open_store
-from rrvq_lab.postgres import LocalPostgres
+from rrvq_lab.rig.postgres import LocalPostgres
 
 KINDS = ("sqlite", "postgresql")
 

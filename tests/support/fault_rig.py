@@ -11,13 +11,13 @@ from itertools import takewhile
 
 import sqlalchemy as sa
 
-from rrvq_common.result_codec import fingerprint
+from rrvq_common.results.codec import fingerprint
 from rrvq_common.storage import feeds, schema
 from rrvq_common.storage.store import open_store
 from rrvq_lab.benchmarks.soak import free_ports
-from rrvq_lab.playout import Faults, Sender, play
-from rrvq_lab.relay import Relay
-from rrvq_lab.schedule import scheduled
+from rrvq_lab.impair.playout import Faults, Sender, play
+from rrvq_lab.impair.relay import Relay
+from rrvq_lab.impair.schedule import scheduled
 from sample_seconds import clean, damaged
 from support.broadcast import tiny_stream
 

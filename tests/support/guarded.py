@@ -7,8 +7,8 @@ from contextlib import contextmanager
 import grpc
 
 from rrvq_common import wire
-from rrvq_common.coding.scheme import Scheme
-from rrvq_common.result_codec import encode_second
+from rrvq_common.reference.scheme import Scheme
+from rrvq_common.results.codec import encode_second
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_common.v1.reference_pb2_grpc import ReferenceStub
 from rrvq_common.v1.results_pb2 import UploadRequest

@@ -6,8 +6,8 @@ import time
 
 import av
 
-from rrvq_common.coding.digest import digest
-from rrvq_common.video.picture import Picture
+from rrvq_common.media.picture import Picture
+from rrvq_common.reference.digest import digest
 from support.processes import TIMEOUT_S
 from support.structures import FRAMES, pictures_of
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import av
 import numpy as np
 
-from rrvq_common.coding.scheme import Scheme
+from rrvq_common.reference.scheme import Scheme
 from rrvq_lab.comparison import run_both_ends
-from rrvq_lab.loss import RandomLoss, lose
-from rrvq_lab.truth import block_mse, pearson
+from rrvq_lab.impair.loss import RandomLoss, lose
+from rrvq_lab.rig.truth import block_mse, pearson
 from rrvq_receiver.outputs import OutputPaths
 
 

@@ -7,8 +7,8 @@ import threading
 import click
 import pytest
 
-from rrvq_common import logs
-from rrvq_common.cli import rrvq
+from rrvq_common.runtime import logs
+from rrvq_common.runtime.cli import rrvq
 
 
 def command_named(name):

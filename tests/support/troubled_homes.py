@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rrvq_common.results import BlockMap, Cause, Estimate, Second
+from rrvq_common.results.second import BlockMap, Cause, Estimate, Second
 from rrvq_common.storage.store import Upload
 
 MARKUP = """<img src=x onerror="document.title='hit'">&amp; /?#%"""

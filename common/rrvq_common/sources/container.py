@@ -9,10 +9,10 @@ from typing import Any
 import av
 from av.container import InputContainer
 
+from rrvq_common.decode.access_units import AccessUnit
+from rrvq_common.decode.decoder import Decoder
 from rrvq_common.errors import RrvqError
-from rrvq_common.video.access_units import AccessUnit
-from rrvq_common.video.decoder import Decoder
-from rrvq_common.video.picture import CLOCK_HZ, Picture
+from rrvq_common.media.picture import CLOCK_HZ, Picture
 
 SMALLEST_FRAME_BYTES = 16
 # FFmpeg renders any text file with a fitting name as a video of its characters.

@@ -9,12 +9,13 @@ from functools import partial
 from typing import BinaryIO
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.sources import container, sdp, transport_stream
-from rrvq_common.sources.capture_files import is_capture
-from rrvq_common.sources.spelling import Source
+from rrvq_common.media.picture import Picture
+from rrvq_common.sources import container, transport_stream
+from rrvq_common.sources.capture.records import is_capture
+from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.transport_stream import HEAD_BYTES, READ_BYTES, is_transport
+from rrvq_common.sources.udp import sdp
 from rrvq_common.sources.video import Control, Video
-from rrvq_common.video.picture import Picture
 
 
 def open_file(file: BinaryIO, source: Source, motion: bool, path: str | None = None) -> Video:
@@ -40,7 +41,7 @@ def open_file(file: BinaryIO, source: Source, motion: bool, path: str | None = N
             raise RrvqError(f"{source.name} is a file, not live; rrvq impair can play it as if")
         frame_count = None
         if is_capture(head):
-            from rrvq_common.sources.capture import read_capture
+            from rrvq_common.sources.capture.reader import read_capture
 
             pictures = read_capture(file, source, motion)
         elif is_transport(head[:HEAD_BYTES]):
@@ -72,7 +73,7 @@ def finite_video(
 
 
 def _open_session(description: bytes, source: Source, motion: bool) -> Video:
-    from rrvq_common.sources.udp import open_udp
+    from rrvq_common.sources.udp.listener import open_udp
 
     text = sdp.decode(description)
     address, rtp_video = sdp.choose_media(text, source.name, source.flow, source.interface)

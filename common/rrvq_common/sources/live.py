@@ -11,9 +11,9 @@ from dataclasses import replace
 from typing import Any, Protocol
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.media.picture import CLOCK_HZ, Picture, Silence
 from rrvq_common.sources.inbox import Delivery, Inbox
 from rrvq_common.sources.video import Control, Video
-from rrvq_common.video.picture import CLOCK_HZ, Picture, Silence
 
 SILENT_AFTER_S = 1.0
 TICK_S = 0.1

@@ -13,13 +13,12 @@ from functools import partial
 import av
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.sources.capture_files import is_capture
+from rrvq_common.sources.capture.records import is_capture
 from rrvq_common.sources.container import open_container, read_container
 from rrvq_common.sources.files import finite_video, open_file
 from rrvq_common.sources.inbox import Inbox
 from rrvq_common.sources.live import TICK_S, live_video
-from rrvq_common.sources.sdp import is_sdp
-from rrvq_common.sources.spelling import Source
+from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.streamed import StreamDecoder, deliver_bytes, deliver_packets
 from rrvq_common.sources.transport_stream import (
     HEAD_BYTES,
@@ -27,6 +26,7 @@ from rrvq_common.sources.transport_stream import (
     is_transport,
     read_transport,
 )
+from rrvq_common.sources.udp.sdp import is_sdp
 from rrvq_common.sources.video import Control, Video
 
 

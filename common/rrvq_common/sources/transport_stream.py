@@ -8,13 +8,13 @@ from typing import BinaryIO
 
 import numpy as np
 
+from rrvq_common.decode.transport_decoder import TransportDecoder
 from rrvq_common.errors import RrvqError
+from rrvq_common.media.picture import Picture
+from rrvq_common.media.timestamps import PTS_MODULUS
 from rrvq_common.sources.container import SMALLEST_FRAME_BYTES
-from rrvq_common.sources.spelling import Source
-from rrvq_common.timestamps import PTS_MODULUS
-from rrvq_common.transport.packets import PacketFramer, find_rhythm, read_headers, read_pids
-from rrvq_common.video.picture import Picture
-from rrvq_common.video.transport_decoder import TransportDecoder
+from rrvq_common.sources.source_spec import Source
+from rrvq_common.transport.mpegts.packets import PacketFramer, find_rhythm, read_headers, read_pids
 
 HEAD_BYTES = 1 << 14
 READ_BYTES = 1 << 18

@@ -12,11 +12,12 @@ import av
 from av.container import InputContainer
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.media.picture import Picture
 from rrvq_common.sources.container import count_frames, read_container
 from rrvq_common.sources.files import finite_video
 from rrvq_common.sources.inbox import Inbox
 from rrvq_common.sources.live import live_video
-from rrvq_common.sources.spelling import Source
+from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.streamed import (
     SEGMENTED_FORMATS,
     StreamDecoder,
@@ -30,7 +31,6 @@ from rrvq_common.sources.transport_stream import (
     read_transport,
 )
 from rrvq_common.sources.video import Video
-from rrvq_common.video.picture import Picture
 
 RETRY_S = 1.0
 _TIMEOUT_S = 10

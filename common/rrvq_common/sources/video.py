@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Self
 
-from rrvq_common.video.picture import CLOCK_HZ, Picture, Silence
+from rrvq_common.media.picture import CLOCK_HZ, Picture, Silence
 
 
 @dataclass

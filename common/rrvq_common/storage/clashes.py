@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import xxhash
 
-from rrvq_common import result_codec as codec
+from rrvq_common.results import codec
 from rrvq_common.v1.results_pb2 import SecondResult
 
 

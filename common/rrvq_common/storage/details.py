@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 import sqlalchemy as sa
 
-from rrvq_common.result_codec import RAW_DEFLATE
+from rrvq_common.results.codec import RAW_DEFLATE
 from rrvq_common.storage import bulk, schema
 from rrvq_common.storage.ledger import MINUTE_S
 from rrvq_common.v1.results_pb2 import SecondResult

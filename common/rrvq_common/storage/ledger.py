@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rrvq_common.result_codec import CAUSE_OF, RAW_DEFLATE
-from rrvq_common.results import Second
+from rrvq_common.results.codec import CAUSE_OF, RAW_DEFLATE
+from rrvq_common.results.second import Second
 from rrvq_common.v1.results_pb2 import SecondResult
 
 MINUTE_S, QUARTER_S, HOUR_S, DAY_S = 60, 900, 3600, 86_400

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sqlalchemy as sa
 
-from rrvq_common.result_codec import MAX_NAME_CHARS
+from rrvq_common.results.codec import MAX_NAME_CHARS
 
 metadata = sa.MetaData(
     naming_convention={

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import sqlalchemy as sa
 
-from rrvq_common import result_codec as codec
-from rrvq_common.results import Second
+from rrvq_common.results import codec
+from rrvq_common.results.second import Second
 from rrvq_common.storage import bulk, details, feeds, schema, trimming, writing
 from rrvq_common.storage.database import Database
 from rrvq_common.storage.migrate import migrate

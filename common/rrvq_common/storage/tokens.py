@@ -10,7 +10,7 @@ from enum import StrEnum
 import sqlalchemy as sa
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.result_codec import check_name
+from rrvq_common.results.codec import check_name
 from rrvq_common.storage.schema import tokens
 from rrvq_common.storage.store import Store
 from rrvq_common.token_text import new_token

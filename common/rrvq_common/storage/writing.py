@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import sqlalchemy as sa
 
-from rrvq_common import result_codec as codec
-from rrvq_common.results import Second
+from rrvq_common.results import codec
+from rrvq_common.results.second import Second
 from rrvq_common.storage import bulk, clashes, details, feeds, ledger, schema
 from rrvq_common.storage.ledger import HOUR_S, MINUTE_S, QUARTER_S
 from rrvq_common.v1.results_pb2 import SecondResult

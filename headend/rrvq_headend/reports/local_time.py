@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.result_codec import START_RANGE
+from rrvq_common.results.codec import START_RANGE
 from rrvq_common.storage.ledger import DAY_S
 from rrvq_headend.reports import spans
 from rrvq_headend.reports.policy import WEEKDAYS, Maintenance, Policy

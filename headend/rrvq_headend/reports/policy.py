@@ -15,7 +15,7 @@ import pydantic
 from pydantic import Field, field_validator, model_validator
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.toml_file import read_toml
+from rrvq_common.runtime.toml_file import read_toml
 
 Percent = Annotated[Decimal, Field(ge=0, le=100)]
 Percentile = Annotated[Decimal, Field(ge=0, lt=100)]

@@ -8,12 +8,12 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
 
-from rrvq_common.result_codec import six_digits
-from rrvq_headend.reports import document, exports
-from rrvq_headend.reports.fleet import State
+from rrvq_common.results.codec import six_digits
+from rrvq_common.storage.stills import still_under
 from rrvq_headend.reports.local_time import local
-from rrvq_headend.reports.pictures import still_under
-from rrvq_headend.reports.timeline import timeline
+from rrvq_headend.reports.reckoning.fleet import State
+from rrvq_headend.reports.reckoning.timeline import timeline
+from rrvq_headend.reports.render import document, exports
 from rrvq_headend.web.queries import Order, StateName, TheScope, matching, moment
 from rrvq_headend.web.site import TheSite
 

@@ -14,8 +14,8 @@ from starlette.exceptions import HTTPException as Refusal
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.storage.store import Store
-from rrvq_headend.reports.document import TEMPLATES
 from rrvq_headend.reports.policy import Policy
+from rrvq_headend.reports.render.document import TEMPLATES
 from rrvq_headend.web import access, api, pages
 from rrvq_headend.web.rendering import render
 from rrvq_headend.web.site import Site

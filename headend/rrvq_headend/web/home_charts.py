@@ -9,12 +9,12 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from rrvq_common.results import Cause
+from rrvq_common.results.second import Cause
 from rrvq_common.storage import ledger
-from rrvq_headend.reports.charts import Chart, round_above
-from rrvq_headend.reports.fleet import Glance
-from rrvq_headend.reports.timeline import Bucket
-from rrvq_headend.reports.wording import figure
+from rrvq_headend.reports.reckoning.fleet import Glance
+from rrvq_headend.reports.reckoning.timeline import Bucket
+from rrvq_headend.reports.render.charts import Chart, round_above
+from rrvq_headend.reports.render.wording import figure
 
 # An identical picture's PSNR is infinite. It is drawn a step above the highest finite one.
 _PSNR_TOP_DB, _IDENTICAL_DB = 60, 70

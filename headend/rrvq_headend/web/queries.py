@@ -11,12 +11,12 @@ from typing import Annotated, Literal
 from fastapi import Depends, HTTPException, Query
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.result_codec import START_RANGE
+from rrvq_common.results.codec import START_RANGE
 from rrvq_common.storage.ledger import DAY_S, HOUR_S, MINUTE_S
-from rrvq_headend.reports.fleet import Glance
 from rrvq_headend.reports.local_time import parse_time
-from rrvq_headend.reports.reading import Feed
-from rrvq_headend.reports.report import Selection
+from rrvq_headend.reports.reckoning.fleet import Glance
+from rrvq_headend.reports.reckoning.reading import Feed
+from rrvq_headend.reports.reckoning.report import Selection
 from rrvq_headend.web.site import Site, TheSite
 
 MAX_YEARS = 100

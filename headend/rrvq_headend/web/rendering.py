@@ -12,8 +12,8 @@ from zoneinfo import ZoneInfo
 from fastapi import Request
 from fastapi.responses import HTMLResponse
 
-from rrvq_headend.reports.document import environment
 from rrvq_headend.reports.local_time import local
+from rrvq_headend.reports.render.document import environment
 
 _TEMPLATES = Path(__file__).with_name("templates")
 _TIMES = {"start": "from", "end": "to", "at": "at"}

@@ -14,7 +14,7 @@ from rrvq_common import wire
 from rrvq_common.errors import RrvqError
 from rrvq_common.storage import tokens
 from rrvq_common.storage.store import Store
-from rrvq_headend.certificate import KeyPair
+from rrvq_headend.auth.certificate import KeyPair
 from rrvq_headend.reports.policy import Policy
 
 log = logging.getLogger(__name__)

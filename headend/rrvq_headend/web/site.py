@@ -12,12 +12,12 @@ from typing import Annotated
 from fastapi import Depends, HTTPException, Request
 
 from rrvq_common.storage.store import Store
-from rrvq_headend.reports.fleet import Glance, fleet
-from rrvq_headend.reports.incident_search import incident_at, list_incidents
-from rrvq_headend.reports.incidents import Incident
 from rrvq_headend.reports.policy import Policy
-from rrvq_headend.reports.reading import Feed, list_feeds
-from rrvq_headend.reports.report import Report, Selection, build_report
+from rrvq_headend.reports.reckoning.fleet import Glance, fleet
+from rrvq_headend.reports.reckoning.incident_search import incident_at, list_incidents
+from rrvq_headend.reports.reckoning.incidents import Incident
+from rrvq_headend.reports.reckoning.reading import Feed, list_feeds
+from rrvq_headend.reports.reckoning.report import Report, Selection, build_report
 
 FLEET_FRESH_S = 1
 FLEET_STALE_S = 10

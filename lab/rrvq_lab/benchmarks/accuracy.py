@@ -8,21 +8,21 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.coding.ladder import Joint
-from rrvq_common.coding.scheme import Scheme
 from rrvq_common.errors import RrvqError
-from rrvq_common.progress import progress
+from rrvq_common.reference.scheme import Scheme
+from rrvq_common.reference.syndrome_stream import Joint
+from rrvq_common.runtime.progress import progress
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.benchmarks.trial import Conditions, run_trial
 from rrvq_lab.comparison import CHANNEL
 from rrvq_lab.encoding import SETTINGS, encoded
-from rrvq_lab.loss import Loss
+from rrvq_lab.impair.loss import Loss
 from rrvq_lab.training.train import UNTRAINED
-from rrvq_receiver.budget import Budget
-from rrvq_receiver.fusion.estimator import FusedEstimator
-from rrvq_receiver.fusion.network import load_models
-from rrvq_receiver.joint.dispatch import Dispatcher
-from rrvq_receiver.joint.plan import plan
+from rrvq_receiver.client.budget import Budget
+from rrvq_receiver.estimation.fusion.estimator import FusedEstimator
+from rrvq_receiver.estimation.fusion.network import load_models
+from rrvq_receiver.estimation.wyner_ziv.dispatch import Dispatcher
+from rrvq_receiver.estimation.wyner_ziv.plan import plan
 
 CAPS_KBPS = (8, 12, 20)
 PAPER_COUNTS = (1, 2, 4, 8)

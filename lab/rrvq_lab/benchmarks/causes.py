@@ -7,9 +7,9 @@ from collections import defaultdict
 from contextlib import nullcontext
 from pathlib import Path
 
-from rrvq_common.progress import progress
-from rrvq_common.results import Cause
-from rrvq_common.video.source import open_video
+from rrvq_common.results.second import Cause
+from rrvq_common.runtime.progress import progress
+from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.degradations import (
     Degradation,
     degradations,
@@ -19,9 +19,9 @@ from rrvq_lab.benchmarks.degradations import (
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.benchmarks.trial import DEFAULT_SCHEME
 from rrvq_lab.comparison import linked
-from rrvq_lab.truth import block_mse
+from rrvq_lab.rig.truth import block_mse
+from rrvq_receiver.client.link import Link
 from rrvq_receiver.frames import Slot
-from rrvq_receiver.link import Link
 from rrvq_receiver.metrics.min import Verdict
 from rrvq_receiver.monitor import Monitor
 

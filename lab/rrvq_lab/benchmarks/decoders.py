@@ -8,10 +8,10 @@ import numpy as np
 from ldpc import BpDecoder
 from scipy.special import entr
 
-from rrvq_common.coding import ldpca
+from rrvq_common.reference import ldpca
 from rrvq_lab.benchmarks.markdown import rows
-from rrvq_receiver.joint.web import ITERATIONS, solve_binary
-from rrvq_receiver.paper.bitplanes import MIN_SUM_SCALE, parity_matrix
+from rrvq_receiver.estimation.paper.bitplanes import MIN_SUM_SCALE, parity_matrix
+from rrvq_receiver.estimation.wyner_ziv.tanner_graph import ITERATIONS, solve_binary
 
 # One bitplane of four projections, at 576p and at 1080p.
 SIZES_BITS = (1584, 8160)

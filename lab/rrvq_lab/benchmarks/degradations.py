@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.video.source import open_video
+from rrvq_common.sources.opening import open_video
 from rrvq_lab.encoding import SETTINGS, Setting, encoded
-from rrvq_lab.loss import Loss, RandomLoss, lose
+from rrvq_lab.impair.loss import Loss, RandomLoss, lose
 from rrvq_receiver.metrics.min import Verdict
 
 FRAMES = 30

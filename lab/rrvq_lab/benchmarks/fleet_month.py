@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rrvq_common.results import Cause
+from rrvq_common.results.second import Cause
 from rrvq_common.storage import bulk, feeds, ledger, schema
 from rrvq_common.storage.ledger import HOUR_S, QUARTER_S
 from rrvq_common.storage.store import Store

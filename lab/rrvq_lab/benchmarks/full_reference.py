@@ -14,8 +14,8 @@ import av
 import numpy as np
 from av.filter import Graph
 
-from rrvq_common.results import psnr_db
-from rrvq_common.video.picture import Picture
+from rrvq_common.media.picture import Picture
+from rrvq_common.results.second import psnr_db
 
 # An intact frame has no finite PSNR.
 TOP_PSNR_DB = 60

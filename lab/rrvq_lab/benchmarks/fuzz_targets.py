@@ -15,25 +15,25 @@ from typing import Any
 import av
 import numpy as np
 
+from rrvq_common.bitstream.hevc_quantiser import HevcQuantiser
+from rrvq_common.decode.datagram_decoder import DatagramDecoder
+from rrvq_common.decode.transport_decoder import TransportDecoder
 from rrvq_common.errors import RrvqError
-from rrvq_common.metric_codec import encode_metrics
-from rrvq_common.sources.capture import flow_datagrams
-from rrvq_common.sources.flows import video_flows
-from rrvq_common.sources.sdp import decode, is_sdp, parse_sdp
+from rrvq_common.media.picture import Picture
+from rrvq_common.results.metric_codec import encode_metrics
+from rrvq_common.sources.capture.flows import video_flows
+from rrvq_common.sources.capture.reader import flow_datagrams
+from rrvq_common.sources.udp.sdp import decode, is_sdp, parse_sdp
 from rrvq_common.transport.datagrams import Datagrams, RtpVideo
-from rrvq_common.transport.demultiplexer import Demultiplexer
-from rrvq_common.transport.depacketiser import Depacketiser
 from rrvq_common.transport.figures import per_second
 from rrvq_common.transport.flow import Flow
-from rrvq_common.transport.rtp import read_rtp
-from rrvq_common.video.datagram_decoder import DatagramDecoder
-from rrvq_common.video.picture import Picture
-from rrvq_common.video.transport_decoder import TransportDecoder
+from rrvq_common.transport.mpegts.demultiplexer import Demultiplexer
+from rrvq_common.transport.rtp.depacketiser import Depacketiser
+from rrvq_common.transport.rtp.headers import read_rtp
 from rrvq_lab.benchmarks.mutation import mistreated, mutated
 from rrvq_lab.encoding import SETTINGS, encoded
 from rrvq_lab.footage import sample_clip
-from rrvq_lab.packetising import as_datagrams, cut, rtp_packet, video_packets
-from rrvq_receiver.hevc_quantiser import HevcQuantiser
+from rrvq_lab.impair.packetising import as_datagrams, cut, rtp_packet, video_packets
 from rrvq_receiver.tracking.tracker import Tracker
 
 _SETTING_OF = {"h264": "sd", "hevc": "hevc", "mpeg2": "mpeg2"}

@@ -9,14 +9,14 @@ import numpy as np
 import sqlalchemy as sa
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.metric_names import METRICS
-from rrvq_common.result_codec import decode_second, encode_second
-from rrvq_common.results import BlockMap, Cause, Estimate, Second
+from rrvq_common.results.codec import decode_second, encode_second
+from rrvq_common.results.metric_names import METRICS
+from rrvq_common.results.second import BlockMap, Cause, Estimate, Second
 from rrvq_common.storage import schema
 from rrvq_common.storage.ledger import HOUR_S
 from rrvq_common.storage.store import Store, Upload, open_store
 from rrvq_lab.benchmarks import markdown
-from rrvq_lab.postgres import scratch_database
+from rrvq_lab.rig.postgres import scratch_database
 
 UPLOAD_S = 5
 GROUP_UPLOADS = 200

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.progress import progress
+from rrvq_common.runtime.progress import progress
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.benchmarks.trial import Conditions, run_trial
 from rrvq_lab.encoding import SETTINGS, encoded
-from rrvq_lab.loss import BurstyLoss, Loss, RandomLoss
+from rrvq_lab.impair.loss import BurstyLoss, Loss, RandomLoss
 
 CASES: dict[str, tuple[str, Loss, float | None]] = {
     "H.264 in slices, 3% in bursts": ("sd", BurstyLoss(3, 1.5), None),

@@ -16,21 +16,21 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.coding.scheme import DEFAULT_BLOCK
 from rrvq_common.errors import RrvqError
+from rrvq_common.reference.scheme import DEFAULT_BLOCK
 from rrvq_common.storage import tokens
 from rrvq_common.storage.store import Store, open_store
-from rrvq_headend.certificate import KeyPair
+from rrvq_headend.auth.certificate import KeyPair
 from rrvq_lab.benchmarks import markdown
 from rrvq_lab.benchmarks.ingest import UPLOAD_S
 from rrvq_lab.benchmarks.simulated_homes import CHANNEL, KINDS, Fleet, Home, sample_results
 from rrvq_lab.benchmarks.soak import free_ports
-from rrvq_lab.children import Child, running_headend
 from rrvq_lab.encoding import QUICK_H264, SETTINGS, encode_pictures
-from rrvq_lab.playout import Faults, Sender, play
-from rrvq_lab.postgres import LocalPostgres
+from rrvq_lab.impair.playout import Faults, Sender, play
+from rrvq_lab.impair.schedule import scheduled
+from rrvq_lab.rig.children import Child, running_headend
+from rrvq_lab.rig.postgres import LocalPostgres
 from rrvq_lab.scene import scene
-from rrvq_lab.schedule import scheduled
 
 SETTING = replace(SETTINGS["sd"], frames=60, options=QUICK_H264)
 DAMAGED_EVERY = 10

@@ -8,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.progress import progress
+from rrvq_common.runtime.progress import progress
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.encoding import SETTINGS, encoded
-from rrvq_lab.loss import Loss
+from rrvq_lab.impair.loss import Loss
+from rrvq_lab.rig.truth import pearson
 from rrvq_lab.training.runs import Known, Run, record_run, replay
-from rrvq_lab.truth import pearson
-from rrvq_receiver.cause import SURE_MARK
-from rrvq_receiver.fusion.grids import log, pooled
-from rrvq_receiver.fusion.network import load_models
+from rrvq_receiver.estimation.fusion.grids import log, pooled
+from rrvq_receiver.estimation.fusion.network import load_models
 from rrvq_receiver.metrics.neri import corrupted_blocks
+from rrvq_receiver.scoring.cause import SURE_MARK
 
 _KNOCKED_OUT = {
     "nothing": (),

@@ -9,24 +9,24 @@ from pathlib import Path
 import numpy as np
 from scipy.special import ndtr
 
-from rrvq_common.announcement import Announced
-from rrvq_common.blocks import Grid
-from rrvq_common.coding.ladder import PAPER_PLANES, PAPER_SHIFT
-from rrvq_common.coding.projections import UNIT
-from rrvq_common.coding.scheme import Profile, Scheme
-from rrvq_common.progress import progress
-from rrvq_common.video.picture import Picture
+from rrvq_common.media.blocks import Grid
+from rrvq_common.media.picture import Picture
+from rrvq_common.reference.announcement import Announced
+from rrvq_common.reference.projections import UNIT
+from rrvq_common.reference.scheme import Profile, Scheme
+from rrvq_common.reference.syndrome_stream import PAPER_PLANES, PAPER_SHIFT
+from rrvq_common.runtime.progress import progress
 from rrvq_lab.benchmarks.markdown import table
 from rrvq_lab.encoding import SETTINGS, encoded
-from rrvq_lab.local_ladders import feed
-from rrvq_lab.loss import Loss, lose
-from rrvq_lab.recording import record
-from rrvq_lab.truth import block_mse, pearson
+from rrvq_lab.impair.loss import Loss, lose
+from rrvq_lab.rig.local_syndromes import feed
+from rrvq_lab.rig.recording import record
+from rrvq_lab.rig.truth import block_mse, pearson
+from rrvq_receiver.estimation.paper.bitplanes import Pace, decode_frame
+from rrvq_receiver.estimation.paper.estimator import block_map, marked_blocks
+from rrvq_receiver.estimation.paper.prior import Prior, TwoLevelPrior
 from rrvq_receiver.frames import Slot
-from rrvq_receiver.paper.bitplanes import Pace, decode_frame
-from rrvq_receiver.paper.estimator import block_map, marked_blocks
-from rrvq_receiver.paper.prior import Prior, TwoLevelPrior
-from rrvq_receiver.statistics import Statistics
+from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.tracking.track import Track
 
 COUNTS = (1, 2, 4, 8)

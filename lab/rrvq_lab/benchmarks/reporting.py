@@ -15,9 +15,9 @@ from timeit import repeat
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.storage.store import open_store
-from rrvq_headend.reports.fleet import fleet
+from rrvq_headend.reports.reckoning.fleet import fleet
 from rrvq_lab.benchmarks import fleet_month, markdown
-from rrvq_lab.postgres import scratch_database
+from rrvq_lab.rig.postgres import scratch_database
 
 # 2027-03-01 in Berlin, whose clocks change on the 28th.
 _START = 1_803_855_600

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.progress import progress
+from rrvq_common.runtime.progress import progress
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.benchmarks.trial import Conditions, run_trial
 from rrvq_lab.encoding import SETTINGS, encoded
-from rrvq_lab.loss import RandomLoss
+from rrvq_lab.impair.loss import RandomLoss
 
 ROUND_TRIPS_MS = (0, 100, 200)
 FRAMES = 900

@@ -13,16 +13,16 @@ import grpc
 import numpy as np
 
 from rrvq_common import wire
-from rrvq_common.coding.ladder import JOINT_SHIFTS
 from rrvq_common.errors import RrvqError
-from rrvq_common.result_codec import encode_second
+from rrvq_common.reference.syndrome_stream import JOINT_SHIFTS
+from rrvq_common.results.codec import encode_second
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_common.v1.reference_pb2_grpc import ReferenceStub
 from rrvq_common.v1.results_pb2 import SecondResult, UploadRequest
 from rrvq_common.v1.results_pb2_grpc import ResultsStub
 from rrvq_lab.benchmarks.ingest import UPLOAD_S, sample_second
-from rrvq_receiver.catalogue import BATCH_FRAMES
-from rrvq_receiver.joint.plan import COUNTS
+from rrvq_receiver.alignment.reference_window import BATCH_FRAMES
+from rrvq_receiver.estimation.wyner_ziv.plan import COUNTS
 
 CHANNEL = "load"
 KINDS = ("Announce", "Ladder", "Upload")

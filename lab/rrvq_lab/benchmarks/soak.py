@@ -14,14 +14,14 @@ from pathlib import Path
 from typing import IO
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.progress import progress
+from rrvq_common.runtime.progress import progress
 from rrvq_lab.benchmarks.markdown import rows
-from rrvq_lab.children import running_headend, started
 from rrvq_lab.encoding import SETTINGS, encode_pictures
-from rrvq_lab.loss import Loss
-from rrvq_lab.playout import Faults, Sender
+from rrvq_lab.impair.loss import Loss
+from rrvq_lab.impair.playout import Faults, Sender
+from rrvq_lab.impair.schedule import scheduled
+from rrvq_lab.rig.children import running_headend, started
 from rrvq_lab.scene import scene
-from rrvq_lab.schedule import scheduled
 
 SETTING = replace(SETTINGS["sd"], width=176, height=144, frames=300, bit_rate=200_000)
 WARM_UP_SHARE = 1 / 6

@@ -13,12 +13,12 @@ from statistics import median
 
 import numpy as np
 
-from rrvq_common.progress import progress
+from rrvq_common.runtime.progress import progress
 from rrvq_lab.benchmarks.filters import FILTERS, cpu_ms_a_frame
 from rrvq_lab.benchmarks.markdown import rows, table
-from rrvq_lab.children import Child, running_headend, started
 from rrvq_lab.encoding import SETTINGS, Setting, encoded
-from rrvq_lab.loss import RandomLoss, lose
+from rrvq_lab.impair.loss import RandomLoss, lose
+from rrvq_lab.rig.children import Child, running_headend, started
 
 HD = replace(SETTINGS["hd"], frames=450)
 # As many bits to a pixel as at 1080p.

@@ -8,14 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.progress import progress
-from rrvq_common.video.picture import Picture
-from rrvq_common.video.source import open_video
+from rrvq_common.media.blocks import MACROBLOCK
+from rrvq_common.media.picture import Picture
+from rrvq_common.runtime.progress import progress
+from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.encoding import SETTINGS, encoded
-from rrvq_lab.loss import RandomLoss, lose
-from rrvq_lab.truth import block_mse
-from rrvq_receiver.tracking.track import MACROBLOCK, Track
+from rrvq_lab.impair.loss import RandomLoss, lose
+from rrvq_lab.rig.truth import block_mse
+from rrvq_receiver.tracking.track import Track
 from rrvq_receiver.tracking.tracker import Tracker
 
 # The setting, and the percentage of datagrams lost: less where one loss wrecks most of a frame.

@@ -11,22 +11,22 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.coding.scheme import Scheme
-from rrvq_common.results import Second
+from rrvq_common.media.picture import CLOCK_HZ, Picture
+from rrvq_common.reference.scheme import Scheme
+from rrvq_common.results.second import Second
+from rrvq_common.sources.opening import Video, open_video
 from rrvq_common.storage.store import open_store
-from rrvq_common.video.picture import CLOCK_HZ, Picture
-from rrvq_common.video.source import Video, open_video
 from rrvq_headend.server import serve
 from rrvq_lab.comparison import CHANNEL
-from rrvq_lab.loss import Loss, lose
-from rrvq_lab.relay import HOST, Relay
-from rrvq_lab.truth import block_mse, pearson
-from rrvq_receiver.estimators import MakeEstimator, estimator_for
+from rrvq_lab.impair.loss import Loss, lose
+from rrvq_lab.impair.relay import HOST, Relay
+from rrvq_lab.rig.truth import block_mse, pearson
+from rrvq_receiver.client.link import Link, connect
+from rrvq_receiver.estimation.estimator import MakeEstimator, estimator_for
 from rrvq_receiver.frames import FrameResult, Slot
-from rrvq_receiver.link import Link, connect
-from rrvq_receiver.outbox import Outbox
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.session import measure
+from rrvq_receiver.upload.outbox import Outbox
 
 DEFAULT_SCHEME = Scheme.for_channel(CHANNEL, "default")
 

@@ -12,18 +12,18 @@ from scipy.optimize import least_squares
 from scipy.stats import spearmanr
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.progress import progress
-from rrvq_common.results import Second
-from rrvq_common.video.source import open_video
+from rrvq_common.results.second import Second
+from rrvq_common.runtime.progress import progress
+from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.full_reference import FullReference
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.benchmarks.trial import DEFAULT_SCHEME
 from rrvq_lab.comparison import linked
-from rrvq_lab.truth import pearson
+from rrvq_lab.rig.truth import pearson
+from rrvq_receiver.client.link import Link
 from rrvq_receiver.frames import Slot
-from rrvq_receiver.link import Link
 from rrvq_receiver.outputs import OutputPaths
-from rrvq_receiver.score import Coefficients, run_score, second_score
+from rrvq_receiver.scoring.score import Coefficients, run_score, second_score
 from rrvq_receiver.session import measure
 
 START = Coefficients(halving_mse=20, damage_power=0.5, halving_quantiser=36, jerkiness_weight=5)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from rrvq_common.metric_names import METRICS
-from rrvq_common.options import (
+from rrvq_common.results.metric_names import METRICS
+from rrvq_common.runtime.options import (
     flow_option,
     max_kbps_option,
     output_options,
@@ -39,8 +39,8 @@ def compare(
 
     --program and --flow apply to both files. For one of them, write FILE#program=3 or FILE#flow=2.
     """
-    from rrvq_common.coding.scheme import Scheme
-    from rrvq_common.sources.spelling import with_choices
+    from rrvq_common.reference.scheme import Scheme
+    from rrvq_common.sources.source_spec import with_choices
     from rrvq_lab.comparison import CHANNEL, run_both_ends
     from rrvq_receiver.outputs import OutputPaths
 

@@ -36,7 +36,7 @@ def demo(
 ) -> None:
     """Monitor four homes with different troubles, on VIDEO or on a generated scene."""
     from rrvq_lab.demo.steps import run_demo, serve_page
-    from rrvq_lab.loss import parse_loss
+    from rrvq_lab.impair.loss import parse_loss
 
     if serve:
         from rrvq_headend.web.serving import check_page

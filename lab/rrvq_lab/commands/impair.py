@@ -69,9 +69,9 @@ def impair(
     time; the options from --loop on are for playing. Any other SOURCE is remuxed to a transport
     stream first. Whole datagrams of seven packets are lost.
     """
-    from rrvq_lab import impairment
     from rrvq_lab.files import refuse_overwriting
-    from rrvq_lab.loss import parse_loss
+    from rrvq_lab.impair import datagrams
+    from rrvq_lab.impair.loss import parse_loss
 
     if "://" in target:
         _play(source, target, loss or "0", burst, seed, live)
@@ -84,17 +84,17 @@ def impair(
     if Path(target).is_dir():
         raise click.UsageError(f"{target} is a folder, not a file")
     refuse_overwriting(Path(loss), Path(target))
-    tally = impairment.impair(source, Path(target), parse_loss(loss, burst), seed)
+    tally = datagrams.impair(source, Path(target), parse_loss(loss, burst), seed)
     click.echo(f"{click.format_filename(target)}: {tally}")
 
 
 def _play(
     source: Path, target: str, loss: str, burst: float | None, seed: int, live: dict[str, Any]
 ) -> None:
-    from rrvq_lab.impairment import open_transport_stream
-    from rrvq_lab.loss import parse_loss
-    from rrvq_lab.playout import Faults, Sender, parse_outage, play
-    from rrvq_lab.schedule import scheduled
+    from rrvq_lab.impair.datagrams import open_transport_stream
+    from rrvq_lab.impair.loss import parse_loss
+    from rrvq_lab.impair.playout import Faults, Sender, parse_outage, play
+    from rrvq_lab.impair.schedule import scheduled
 
     outages = tuple(map(parse_outage, live["outage"]))
     faults = Faults(parse_loss(loss, burst), live["reorder"], live["duplicate"], outages, seed)

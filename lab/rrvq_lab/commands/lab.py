@@ -44,7 +44,7 @@ def lab() -> None:
 def paper(clips: list[Path], loss: str, every: int) -> None:
     """Repeat the Wyner-Ziv paper's experiment."""
     from rrvq_lab.benchmarks import paper
-    from rrvq_lab.loss import parse_loss
+    from rrvq_lab.impair.loss import parse_loss
 
     click.echo(paper.run(clips, parse_loss(loss), every))
 
@@ -92,7 +92,7 @@ def tracker(clips: list[Path]) -> None:
 def accuracy(clips: list[Path], loss: str, plot: Path | None) -> None:
     """Accuracy against rate for both profiles, idea by idea."""
     from rrvq_lab.benchmarks import accuracy
-    from rrvq_lab.loss import parse_loss
+    from rrvq_lab.impair.loss import parse_loss
 
     click.echo(accuracy.run(clips, parse_loss(loss), plot))
 
@@ -167,7 +167,7 @@ def causes(clips: list[Path]) -> None:
 def no_reference(clips: list[Path], loss: str) -> None:
     """What no-reference evidence adds to the map, and how good the map is with it alone."""
     from rrvq_lab.benchmarks import no_reference
-    from rrvq_lab.loss import parse_loss
+    from rrvq_lab.impair.loss import parse_loss
 
     click.echo(no_reference.run(clips, parse_loss(loss)))
 

@@ -15,6 +15,6 @@ import click
 def soak(minutes: float, loss: str) -> None:
     """Watch the memory of a live headend and receiver, faster than real time."""
     from rrvq_lab.benchmarks import soak
-    from rrvq_lab.loss import parse_loss
+    from rrvq_lab.impair.loss import parse_loss
 
     click.echo(soak.run(60 * minutes, parse_loss(loss)))

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.results import Status, psnr_db
-from rrvq_common.video.picture import Picture
-from rrvq_common.video.source import open_video
-from rrvq_lab.truth import block_mse, pearson
+from rrvq_common.media.picture import Picture
+from rrvq_common.results.second import Status, psnr_db
+from rrvq_common.sources.opening import open_video
+from rrvq_lab.rig.truth import block_mse, pearson
 
 # Below this frame MSE, a map is too faint for its correlation to mean much.
 VISIBLE_MSE = 1.0

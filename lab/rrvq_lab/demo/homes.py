@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from rrvq_common.transport.packets import read_headers, read_pids
+from rrvq_common.transport.mpegts.packets import read_headers, read_pids
 from rrvq_lab.encoding import Setting
-from rrvq_lab.loss import Loss, lose
+from rrvq_lab.impair.loss import Loss, lose
 
 LOSSY = "lossy"
 HOMES = (LOSSY, "outage", "freezing", "clean")

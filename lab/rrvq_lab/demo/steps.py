@@ -13,13 +13,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.progress import progress
-from rrvq_common.video.source import open_video
-from rrvq_lab.children import Child, running_headend, started
+from rrvq_common.runtime.progress import progress
+from rrvq_common.sources.opening import open_video
 from rrvq_lab.demo import agreement, figure, homes
 from rrvq_lab.encoding import SETTINGS, Setting, clip_pictures, encode_pictures
 from rrvq_lab.files import refuse_overwriting
-from rrvq_lab.loss import Loss
+from rrvq_lab.impair.loss import Loss
+from rrvq_lab.rig.children import Child, running_headend, started
 from rrvq_lab.scene import scene
 
 DURATION_S = 30

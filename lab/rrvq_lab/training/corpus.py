@@ -12,9 +12,9 @@ import numpy as np
 import xxhash
 from PIL import Image
 
-from rrvq_common.video.source import open_video
+from rrvq_common.sources.opening import open_video
 from rrvq_lab.encoding import SETTINGS, Setting, cache_folder, encode_pictures
-from rrvq_lab.loss import BurstyLoss, Loss, RandomLoss
+from rrvq_lab.impair.loss import BurstyLoss, Loss, RandomLoss
 
 FRAMES = 75
 _KINDS = ("sd", "hd", "sd", "mpeg2", "sd", "hevc", "sd", "hd", "mpeg2", "hevc")

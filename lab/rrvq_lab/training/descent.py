@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rrvq_receiver.fusion.network import Network
+from rrvq_receiver.estimation.fusion.network import Network
 
 # From outputs and targets, each (values, samples), to the loss's gradient in the outputs.
 Gradient = Callable[[np.ndarray, np.ndarray], np.ndarray]

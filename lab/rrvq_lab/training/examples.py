@@ -10,12 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrvq_lab.training.runs import Run, replay
-from rrvq_receiver.fusion.evidence import Forecast
-from rrvq_receiver.fusion.forecast import softmax
-from rrvq_receiver.fusion.intervals import OFFSET_MSE
-from rrvq_receiver.fusion.network import Models
-from rrvq_receiver.fusion.smoothing import Fused
-from rrvq_receiver.joint.levels import LEVELS
+from rrvq_receiver.estimation.fusion.evidence import Forecast
+from rrvq_receiver.estimation.fusion.forecast import softmax
+from rrvq_receiver.estimation.fusion.intervals import OFFSET_MSE
+from rrvq_receiver.estimation.fusion.network import Models
+from rrvq_receiver.estimation.fusion.smoothing import Fused
+from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS
 
 BLOCKS_PER_FRAME = 80
 Examples = tuple[np.ndarray, np.ndarray, np.ndarray]

@@ -10,23 +10,23 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.announcement import Announced
-from rrvq_common.coding.ladder import Joint
-from rrvq_common.coding.scheme import Scheme
-from rrvq_common.video.picture import Picture
-from rrvq_lab.loss import Loss, lose
-from rrvq_lab.recording import record
-from rrvq_lab.truth import block_mse
+from rrvq_common.media.picture import Picture
+from rrvq_common.reference.announcement import Announced
+from rrvq_common.reference.scheme import Scheme
+from rrvq_common.reference.syndrome_stream import Joint
+from rrvq_lab.impair.loss import Loss, lose
+from rrvq_lab.rig.recording import record
+from rrvq_lab.rig.truth import block_mse
+from rrvq_receiver.client.syndromes import Range
+from rrvq_receiver.estimation.fusion.estimator import FusedEstimator, Tap
+from rrvq_receiver.estimation.fusion.evidence import Evidence, EvidenceTaker
+from rrvq_receiver.estimation.fusion.network import Models
+from rrvq_receiver.estimation.wyner_ziv.decoding import Decoding
+from rrvq_receiver.estimation.wyner_ziv.measurement import measurement
+from rrvq_receiver.estimation.wyner_ziv.plan import plan
 from rrvq_receiver.frames import MapEstimate, Slot
-from rrvq_receiver.fusion.estimator import FusedEstimator, Tap
-from rrvq_receiver.fusion.evidence import Evidence, EvidenceTaker
-from rrvq_receiver.fusion.network import Models
-from rrvq_receiver.joint.decoding import Decoding
-from rrvq_receiver.joint.measurement import measurement
-from rrvq_receiver.joint.plan import plan
-from rrvq_receiver.ladders import Range
+from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.monitor import ROUND_FRAMES
-from rrvq_receiver.statistics import Statistics
 from rrvq_receiver.tracking.track import Track
 
 SCHEME = Scheme.for_channel("training", "default")

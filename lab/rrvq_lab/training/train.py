@@ -10,14 +10,14 @@ from statistics import fmean
 
 import numpy as np
 
-from rrvq_common.progress import progress
+from rrvq_common.runtime.progress import progress
 from rrvq_lab.training import corpus, examples
 from rrvq_lab.training.descent import Recipe, fit
 from rrvq_lab.training.examples import Lesson, gather, joined
 from rrvq_lab.training.runs import Run, record_run
-from rrvq_receiver.fusion.intervals import combined, frame_estimate
-from rrvq_receiver.fusion.network import Models, Network
-from rrvq_receiver.joint.levels import LEVELS
+from rrvq_receiver.estimation.fusion.intervals import combined, frame_estimate
+from rrvq_receiver.estimation.fusion.network import Models, Network
+from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS
 
 PRIOR = Recipe((48, 32, len(LEVELS)), examples.level_gradient, steps=14_000, noise=0.15)
 FUSION = Recipe((48, 24, 1), examples.ratio_gradient, steps=16_000, rate=3e-3, weight_decay=0.5)

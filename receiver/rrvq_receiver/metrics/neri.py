@@ -10,8 +10,8 @@ from statistics import fmean, median
 import numpy as np
 from numba import njit
 
+from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES, View
-from rrvq_receiver.statistics import Statistics
 
 LAMBDA_S = 0.99
 THETA_LOW, THETA_HIGH = 0.3, 0.9

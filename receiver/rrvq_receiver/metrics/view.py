@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from rrvq_receiver.statistics import Statistics
+from rrvq_receiver.metrics.statistics import Statistics
 
 # A second's values are asked for no sooner than this many frames after its last.
 LOOKAHEAD_FRAMES = 12

@@ -7,9 +7,9 @@ from itertools import groupby, islice
 
 import numpy as np
 
-from rrvq_common.video.picture import CodedPicture, Picture
-from rrvq_receiver.tracking.parameters import Parameters
-from rrvq_receiver.tracking.slices import MPEG2_CODECS, Slice, cell_grid, read_slices
+from rrvq_common.bitstream.parameters import Parameters
+from rrvq_common.bitstream.slices import MPEG2_CODECS, Slice, cell_grid, read_slices
+from rrvq_common.media.picture import CodedPicture, Picture
 
 # On an error, FFmpeg's H.264 and MPEG-2 decoders conceal up to 50 coded macroblocks before it.
 CONCEALED_BEFORE_CELLS = 35

@@ -7,7 +7,8 @@ import numpy as np
 from av.sidedata.motionvectors import MotionVectors
 from numba import njit
 
-from rrvq_receiver.tracking.track import MACROBLOCK, Motion
+from rrvq_common.media.blocks import MACROBLOCK
+from rrvq_receiver.tracking.track import Motion
 
 
 def read_motion(frame: av.VideoFrame, shape: tuple[int, int]) -> Motion | None:

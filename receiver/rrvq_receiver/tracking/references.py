@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rrvq_common.video.picture import CodedPicture
-from rrvq_receiver.tracking.parameters import Parameters
-from rrvq_receiver.tracking.slices import Slice, read_slices
+from rrvq_common.bitstream.parameters import Parameters
+from rrvq_common.bitstream.slices import Slice, read_slices
+from rrvq_common.media.picture import CodedPicture
 from rrvq_receiver.tracking.track import Motion
 
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-MACROBLOCK = 16
-
 
 @dataclass(frozen=True, eq=False)
 class Motion:

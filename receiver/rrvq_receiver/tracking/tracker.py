@@ -6,14 +6,15 @@ from collections import deque
 
 import numpy as np
 
-from rrvq_common.video.picture import Picture
+from rrvq_common.bitstream.parameters import Parameters, update_parameters
+from rrvq_common.bitstream.slices import MPEG2_CODECS
+from rrvq_common.media.blocks import MACROBLOCK
+from rrvq_common.media.picture import Picture
 from rrvq_receiver.tracking.loss import find_lost
 from rrvq_receiver.tracking.motion import read_motion, still_motion
-from rrvq_receiver.tracking.parameters import Parameters, update_parameters
 from rrvq_receiver.tracking.references import Entry, link_group
-from rrvq_receiver.tracking.slices import MPEG2_CODECS
 from rrvq_receiver.tracking.spread import combine, predicted_marks, spread_within
-from rrvq_receiver.tracking.track import MACROBLOCK, Track
+from rrvq_receiver.tracking.track import Track
 
 MAX_WAIT_FRAMES = 16
 HISTORY_FRAMES = 32

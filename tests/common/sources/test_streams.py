@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.media.picture import Silence
 from rrvq_common.sources import live, url
-from rrvq_common.video.picture import Silence
-from rrvq_common.video.source import open_video
+from rrvq_common.sources.opening import open_video
 from support.listening import MOST, assert_shows, digests, events_until, rtp_by_ffmpeg
 from support.processes import RRVQ, TIMEOUT_S
 from support.structures import FRAMES, coded, pictures_of

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.result_codec import encode_second
+from rrvq_common.results.codec import encode_second
 from rrvq_common.storage import clashes, feeds, schema
 from rrvq_common.storage.store import Upload, open_store
 from sample_seconds import T0, clean, damaged, unmeasured

@@ -11,8 +11,8 @@ from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.result_codec import fingerprint
-from rrvq_common.results import Estimate
+from rrvq_common.results.codec import fingerprint
+from rrvq_common.results.second import Estimate
 from rrvq_common.storage import schema
 from rrvq_common.storage.store import open_store
 from sample_seconds import T0, clean, damaged, unmeasured

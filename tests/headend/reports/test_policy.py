@@ -1,18 +1,18 @@
 from dataclasses import replace
 from decimal import Decimal
-from pathlib import Path
 
 import pytest
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.results import psnr_db
+from rrvq_common.results.second import psnr_db
 from rrvq_headend.reports import local_time, spans
-from rrvq_headend.reports.figures import Figures
 from rrvq_headend.reports.policy import Policy, load_policy
-from rrvq_headend.reports.verdicts import judge
-from rrvq_headend.reports.wording import rounded
+from rrvq_headend.reports.reckoning.figures import Figures
+from rrvq_headend.reports.reckoning.verdicts import judge
+from rrvq_headend.reports.render.wording import rounded
+from support.checkout import ROOT
 
-EXAMPLE = Path(__file__).parents[3] / "docs" / "policy.toml"
+EXAMPLE = ROOT / "docs" / "policy.toml"
 PERFECT = Figures(100_000, *[0] * 9, 0, 0, 5, {}, {}, {})
 
 

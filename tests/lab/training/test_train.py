@@ -3,11 +3,11 @@ import io
 import numpy as np
 
 from rrvq_lab.footage import sample_clip
-from rrvq_lab.loss import RandomLoss
+from rrvq_lab.impair.loss import RandomLoss
+from rrvq_lab.rig.truth import pearson
 from rrvq_lab.training import corpus
 from rrvq_lab.training.runs import record_run, replay
 from rrvq_lab.training.train import UNTRAINED, train
-from rrvq_lab.truth import pearson
 
 
 def blind_map_r(run, models):

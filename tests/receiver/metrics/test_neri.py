@@ -5,7 +5,7 @@ import pytest
 
 from rrvq_lab.benchmarks.spatial_metrics import views
 from rrvq_receiver.metrics import neri
-from rrvq_receiver.statistics import StatisticsMeter
+from rrvq_receiver.metrics.statistics import StatisticsMeter
 from support.phase_correlation import texture
 
 

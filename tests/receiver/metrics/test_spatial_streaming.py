@@ -9,7 +9,7 @@ import pytest
 from rrvq_common.errors import RrvqError
 from rrvq_lab.benchmarks.degradations import lumas_by_pts, on_screen, with_loss
 from rrvq_lab.benchmarks.spatial_metrics import views
-from rrvq_lab.loss import RandomLoss
+from rrvq_lab.impair.loss import RandomLoss
 from rrvq_receiver.metrics.farias import Farias
 from rrvq_receiver.metrics.min import Min
 from rrvq_receiver.metrics.morais import Morais

@@ -4,7 +4,7 @@ from math import exp
 import numpy as np
 import pytest
 
-from rrvq_common.video.source import open_video
+from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.temporal_metrics import views
 from rrvq_receiver.metrics.borer import Borer, jerkiness, s_curve
 from rrvq_receiver.metrics.huynh_thu import (

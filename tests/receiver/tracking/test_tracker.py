@@ -4,10 +4,10 @@ import av
 import numpy as np
 import pytest
 
-from rrvq_common.video.source import open_video
-from rrvq_lab.truth import block_mse
-from rrvq_receiver.tracking.parameters import Parameters, update_parameters
-from rrvq_receiver.tracking.slices import read_slices
+from rrvq_common.bitstream.parameters import Parameters, update_parameters
+from rrvq_common.bitstream.slices import read_slices
+from rrvq_common.sources.opening import open_video
+from rrvq_lab.rig.truth import block_mse
 from rrvq_receiver.tracking.tracker import MAX_WAIT_FRAMES, Tracker
 from support.structures import (
     FRAMES,

@@ -1,1 +1,0 @@
-"""The reduced reference: digests, projections and their LDPC-accumulate code."""

@@ -1,0 +1,1 @@
+"""From the transport's payloads to access units, and from those to pictures."""

@@ -1,0 +1,95 @@
+"""Datagrams of one flow in, pictures out, each with its arrival and the transport's figures."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from rrvq_common.decode.rtp_video_decoder import RtpVideoDecoder
+from rrvq_common.decode.transport_decoder import TransportDecoder
+from rrvq_common.media.picture import Picture
+from rrvq_common.transport.datagrams import Datagrams, RtpVideo
+from rrvq_common.transport.figures import OVERLOADS, Figures, merged
+from rrvq_common.transport.flow import Flow
+from rrvq_common.transport.mpegts.checks import Delivery
+from rrvq_common.transport.payloads import Payloads
+
+# After so long a silence, pictures no longer wait for the ones that would push them out.
+PAUSE_S = 0.7
+_BATCH_DATAGRAMS = 1024
+_ARRIVALS_KEPT = 1 << 12
+
+
+class DatagramDecoder:
+    """Pictures are decoded as they are taken, so exhaust each iterator before the next call."""
+
+    def __init__(
+        self, *, motion: bool = False, program: int | None = None, rtp_video: RtpVideo | None = None
+    ) -> None:
+        self._flow = Flow(rtp_video)
+        self._decoder = (
+            RtpVideoDecoder(rtp_video, motion=motion)
+            if rtp_video
+            else TransportDecoder(motion=motion, program=program)
+        )
+        self._places, self._arrival_s = np.empty(0, np.int64), np.empty(0)
+        self._paused = self._overloaded = False
+
+    def push(self, datagrams: Datagrams) -> Iterator[Picture]:
+        for at in range(0, max(len(datagrams.starts), 1), _BATCH_DATAGRAMS):
+            part = slice(at, at + _BATCH_DATAGRAMS)
+            batch = replace(
+                datagrams,
+                starts=datagrams.starts[part],
+                ends=datagrams.ends[part],
+                arrival_s=datagrams.arrival_s[part],
+            )
+            yield from self._decode(self._flow.push(batch))
+
+    def idle(self, now_s: float) -> Iterator[Picture]:
+        """Nothing has arrived up to this Unix time."""
+        yield from self._decode(self._flow.idle(now_s))
+        if not self._paused and now_s + self._flow.clock_offset_s - self._flow.now_s >= PAUSE_S:
+            self._paused = True
+            yield from self._stamped(self._decoder.pause())
+
+    def flush(self) -> Iterator[Picture]:
+        yield from self._decode(self._flow.flush())
+        yield from self._stamped(self._decoder.flush())
+
+    def take_figures(self) -> Figures:
+        """The figures that no picture has carried yet."""
+        figures = self._flow.ledger.take()
+        self._overloaded |= bool(figures.pop(OVERLOADS, 0))
+        return merged(figures, self._decoder.take_figures())
+
+    def diagnosis(self) -> str | None:
+        """Why no picture comes, as far as the datagrams tell."""
+        return self._decoder.diagnosis() or self._flow.diagnosis()
+
+    def _decode(self, payloads: Payloads) -> Iterator[Picture]:
+        if not len(payloads):
+            return
+        self._paused = False
+        places = self._decoder.units.read_bytes + payloads.starts
+        self._places = np.append(self._places[-_ARRIVALS_KEPT:], places)
+        arrival_s = np.append(self._arrival_s[-_ARRIVALS_KEPT:], payloads.rows["arrival_s"])
+        self._arrival_s = np.maximum.accumulate(arrival_s)
+        delivery = Delivery(places, payloads.rows, self._flow.numbered)
+        yield from self._stamped(self._decoder.push(payloads.data.data, delivery))
+
+    def _stamped(self, pictures: Iterable[Picture]) -> Iterator[Picture]:
+        for picture in pictures:
+            index = int(self._places.searchsorted(self._decoder.units.place, "right")) - 1
+            arrival_s = float(self._arrival_s[max(index, 0)])
+            figures = self._flow.ledger.take(arrival_s)
+            overloaded = bool(figures.pop(OVERLOADS, 0)) or self._overloaded
+            self._overloaded = False
+            yield replace(
+                picture,
+                arrival_s=arrival_s - self._flow.clock_offset_s,
+                overloaded=overloaded,
+                transport=merged(figures, picture.transport),
+            )

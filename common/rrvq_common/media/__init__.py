@@ -1,0 +1,1 @@
+"""Pictures, their blocks and their timestamps."""

@@ -1,0 +1,1 @@
+"""The reduced reference: digests, projections, their code, and how frames are announced."""

@@ -1,0 +1,77 @@
+"""Random projections of each block of a picture, exact on every machine.
+
+Each pixel gets a random sign, a block's signed pixels are summed in 16 groups of columns, and a
+Hadamard transform mixes the groups. Every result is the product with a vector of ±1, as in the
+paper, but one pass over the picture gives them all, and they are orthogonal.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+
+from rrvq_common.media.blocks import Grid, flat_rows
+from rrvq_common.reference.generator import Purpose, draw
+
+GROUPS = 16
+# A stored value counts quarters of a grey level, along a vector of length 1.
+UNIT = 0.25
+MAX_WIDTH = 4096
+_OFFSET_BITS = 15
+
+
+def project(
+    luma: np.ndarray, bit_depth: int, seed: int, frame: int, block: int, count: int
+) -> np.ndarray:
+    """Dithered projections modulo 2^16, in UNITs on the 8-bit scale: uint16 (count, blocks)."""
+    if luma.shape[1] > MAX_WIDTH:
+        raise ValueError(f"pictures are at most {MAX_WIDTH} pixels wide")
+    if bit_depth > 10:
+        # Sums of 32 samples must fit 16 bits.
+        luma, bit_depth = luma >> (bit_depth - 10), 10
+    height, width = luma.shape
+    blocks = Grid(height, width, block).size
+    offsets = draw(seed, Purpose.OFFSETS, height, frame) >> np.uint64(64 - _OFFSET_BITS)
+    sums = _signed_sums(*flat_rows(luma), width, _signs(seed), offsets.astype(np.int64), block)
+    shift = block.bit_length() - 3 + bit_depth - 8
+    dither = draw(seed, Purpose.DITHER, -(-count * blocks // 4), frame).view("<u2")
+    values = (sums[:count] >> shift).astype(np.uint16)
+    return values + dither[: count * blocks].reshape(count, blocks)
+
+
+@lru_cache(maxsize=64)
+def _signs(seed: int) -> np.ndarray:
+    top_bits = draw(seed, Purpose.SIGNS, (1 << _OFFSET_BITS) + MAX_WIDTH) >> np.uint64(63)
+    return 1 - 2 * top_bits.astype(np.int8)
+
+
+@njit(nogil=True, cache=True)
+def _signed_sums(
+    samples: np.ndarray, stride: int, width: int, signs: np.ndarray, offsets: np.ndarray, block: int
+) -> np.ndarray:
+    height = len(offsets)
+    rows, columns = -(-height // block), -(-width // block)
+    sums = np.zeros((GROUPS, rows * columns), np.int32)
+    down = np.empty(columns * block, np.int16)
+    for row in range(rows):
+        down[:] = 0
+        for y in range(row * block, min(height, (row + 1) * block)):
+            line = samples[y * stride : y * stride + width]
+            line_signs = signs[offsets[y] : offsets[y] + width]
+            for x in range(width):
+                down[x] += np.int16(line[x]) * np.int16(line_signs[x])
+        for column in range(columns):
+            for x in range(block):
+                sums[x & (GROUPS - 1), row * columns + column] += down[column * block + x]
+    span = 1
+    while span < GROUPS:
+        for group in range(GROUPS):
+            if not group & span:
+                upper, lower = sums[group], sums[group + span]
+                for index in range(rows * columns):
+                    a, b = upper[index], lower[index]
+                    upper[index], lower[index] = a + b, a - b
+        span *= 2
+    return sums

@@ -1,0 +1,77 @@
+"""How a channel's reduced reference is made: all that a receiver has to learn from its headend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+import xxhash
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.media.picture import Picture
+from rrvq_common.reference.projections import project
+from rrvq_common.v1 import reference_pb2 as pb
+
+BLOCK_SIDES = (16, 32)
+PAPER_PROJECTIONS = range(1, 9)
+DEFAULT_BLOCK = 32
+DEFAULT_PROJECTIONS = 16
+
+
+class Profile(StrEnum):
+    DEFAULT = "default"
+    PAPER = "paper"
+
+
+_ON_WIRE = {Profile.DEFAULT: pb.PROFILE_DEFAULT, Profile.PAPER: pb.PROFILE_PAPER}
+
+
+@dataclass(frozen=True)
+class Scheme:
+    profile: Profile
+    seed: int
+    block: int = DEFAULT_BLOCK
+    projections: int = 4
+
+    def __post_init__(self) -> None:
+        if self.profile is Profile.DEFAULT:
+            if (self.block, self.projections) != (DEFAULT_BLOCK, DEFAULT_PROJECTIONS):
+                raise RrvqError("only the paper profile has a choice of block and projections")
+        elif self.block not in BLOCK_SIDES:
+            raise RrvqError(f"blocks have a side of 16 or 32 pixels, not {self.block}")
+        elif self.projections not in PAPER_PROJECTIONS:
+            raise RrvqError(f"a block has 1 to 8 projections, not {self.projections}")
+
+    @classmethod
+    def for_channel(
+        cls, name: str, profile: str, block: int | None = None, projections: int | None = None
+    ) -> Scheme:
+        """The seed follows from the name, so that a measurement can be repeated to the bit."""
+        if profile not in list(Profile):
+            raise RrvqError(f"there is no profile {profile!r}, only {' and '.join(Profile)}")
+        seed = xxhash.xxh3_64_intdigest(name.encode())
+        usual = DEFAULT_PROJECTIONS if profile == Profile.DEFAULT else 4
+        block = DEFAULT_BLOCK if block is None else block
+        return cls(Profile(profile), seed, block, projections or usual)
+
+    @classmethod
+    def from_message(cls, message: pb.Description) -> Scheme:
+        for profile, number in _ON_WIRE.items():
+            if number == message.profile:
+                return cls(profile, message.seed, message.block, message.projections)
+        raise RrvqError("the headend uses a profile that this receiver does not know: upgrade it")
+
+    def to_message(self) -> pb.Description:
+        return pb.Description(
+            profile=_ON_WIRE[self.profile],
+            seed=self.seed,
+            block=self.block,
+            projections=self.projections,
+        )
+
+    def project(self, picture: Picture, frame: int) -> np.ndarray:
+        """uint16 (projections, blocks)."""
+        return project(
+            picture.luma, picture.bit_depth, self.seed, frame, self.block, self.projections
+        )

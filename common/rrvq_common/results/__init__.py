@@ -1,0 +1,1 @@
+"""A second's result, and its form in uploads and in storage."""

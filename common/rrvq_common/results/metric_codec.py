@@ -1,0 +1,104 @@
+"""A second's metrics as a few bytes, which can be read without knowing the metrics."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Mapping
+from functools import lru_cache
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.results.metric_names import METRICS
+
+MAX_PLACES = 256
+MAX_VALUE = 2**53
+MAX_HALF = 65504
+
+_ABSENT, _ZERO, _WHOLE, _HALF = range(4)
+_NAMES = (
+    *(metric.name for metric in METRICS),
+    *(f"unknown_{place}" for place in range(len(METRICS), MAX_PLACES)),
+)
+_PLACES = {name: place for place, name in enumerate(_NAMES)}
+_HALF_FORMAT = struct.Struct("<e")
+_BROKEN = "a second's metrics are not validly encoded"
+
+
+def encode_metrics(metrics: Mapping[str, float]) -> bytes:
+    """Whole numbers from 0 up stay exact. A value that is not finite is left out."""
+    kinds, values = 0, bytearray()
+    for name, shift in _shifts(tuple(metrics)):
+        if (value := float(metrics[name])) == 0:
+            kinds |= _ZERO << shift
+        elif -MAX_HALF <= value <= MAX_VALUE:
+            kinds |= _append_value(value, values) << shift
+        elif math.isfinite(value):
+            raise RrvqError(f"{name} must be from {-MAX_HALF} to {MAX_VALUE}, not {value}")
+    size = -(-kinds.bit_length() // 8)
+    return bytes([size]) + kinds.to_bytes(size, "little") + values if size else b""
+
+
+def decode_metrics(data: bytes) -> dict[str, float]:
+    """A value from beyond the registry's end is named `unknown_N`, after its place."""
+    if not data:
+        return {}
+    if 4 * data[0] > MAX_PLACES:
+        raise RrvqError(f"a second's metrics must be at most {MAX_PLACES}")
+    place = 1 + data[0]
+    zeros, others = _layout(data[1:place])
+    metrics = zeros.copy()
+    try:
+        for name, kind in others:
+            if kind == _HALF:
+                (metrics[name],) = _HALF_FORMAT.unpack_from(data, place)
+                place += _HALF_FORMAT.size
+            else:
+                metrics[name], place = _read_whole(data, place)
+    except (IndexError, struct.error):
+        raise RrvqError(_BROKEN) from None
+    if place != len(data) or not math.isfinite(sum(metrics.values())):
+        raise RrvqError(_BROKEN)
+    return metrics
+
+
+# Most seconds have the same metrics, and the headend reads and writes thousands a second.
+@lru_cache(64)
+def _shifts(names: tuple[str, ...]) -> list[tuple[str, int]]:
+    if unknown := names - _PLACES.keys():
+        raise RrvqError(f"there is no metric called {min(unknown)!r}")
+    return [(name, 2 * _PLACES[name]) for name in sorted(names, key=_PLACES.__getitem__)]
+
+
+@lru_cache(512)
+def _layout(header: bytes) -> tuple[dict[str, float], list[tuple[str, int]]]:
+    """Every metric present as 0, and the kind of each that has bytes."""
+    bits = int.from_bytes(header, "little")
+    kinds = [(_NAMES[place], bits >> 2 * place & 3) for place in range(4 * len(header))]
+    zeros = {name: 0.0 for name, kind in kinds if kind != _ABSENT}
+    return zeros, [(name, kind) for name, kind in kinds if kind > _ZERO]
+
+
+def _append_value(value: float, data: bytearray) -> int:
+    """Return its kind."""
+    if value < 0 or (value < MAX_HALF and not value.is_integer()):
+        half = _HALF_FORMAT.pack(value)
+        (value,) = _HALF_FORMAT.unpack(half)
+        # What rounds to a whole number is sent as one, so that decoded values encode alike.
+        if value < 0 or not value.is_integer():
+            data += half
+            return _HALF
+    whole = round(value)
+    while whole:
+        data.append(whole & 0x7F | (0x80 if whole > 0x7F else 0))
+        whole >>= 7
+    return _WHOLE if value else _ZERO
+
+
+def _read_whole(data: bytes, place: int) -> tuple[float, int]:
+    whole = 0
+    for index in range(8):
+        byte = data[place + index]
+        whole |= (byte & 0x7F) << 7 * index
+        if byte < 0x80 and whole <= MAX_VALUE:
+            return float(whole), place + index + 1
+    raise RrvqError(_BROKEN)

@@ -1,0 +1,1 @@
+"""What every command needs: its options, settings, logs, signals and metrics endpoint."""

@@ -1,0 +1,115 @@
+"""Command-line options that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rrvq_common.runtime import logs
+
+Command = Callable[..., Any]
+
+
+def _group(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+scheme_options = _group(
+    click.option(
+        "--profile",
+        type=click.Choice(["default", "paper"]),
+        default="default",
+        show_default=True,
+        help="The coding method.",
+    ),
+    click.option(
+        "--block", type=int, help="A block's side in the paper profile: 16 or 32.  [default: 32]"
+    ),
+    click.option(
+        "--projections",
+        type=click.IntRange(1, 8),
+        help="Projections of each block in the paper profile.  [default: 4]",
+    ),
+)
+
+max_kbps_option = click.option(
+    "--max-kbps",
+    type=click.FloatRange(5, 1e6),
+    metavar="RATE",
+    help="Cap the side channel, at 5 or more. Maps get coarser and intervals wider.",
+)
+
+_NUMBER = click.IntRange(1, 65535)
+program_option = click.option(
+    "--program",
+    type=_NUMBER,
+    metavar="NUMBER",
+    help="The programme of a multiplex.  [default: the first with video]",
+)
+flow_option = click.option(
+    "--flow", type=_NUMBER, metavar="NUMBER", help="The flow, if a capture has several with video."
+)
+source_options = _group(
+    program_option,
+    flow_option,
+    click.option(
+        "--interface", metavar="NAME", help="Join multicast on this interface, by name or address."
+    ),
+    click.option("--live", is_flag=True, help="Take a pipe or a URL for live, and use the clock."),
+)
+
+metrics_options = _group(
+    click.option(
+        "--metrics", metavar="HOST:PORT", help="Serve /metrics for Prometheus at this address."
+    ),
+    click.option(
+        "--expose-metrics", is_flag=True, help="Allow --metrics beyond loopback, open to anyone."
+    ),
+)
+
+
+def _log_option(
+    name: str, choices: list[str], default: str, apply: Callable[[str], None], text: str
+) -> click.Option:
+    # Eager, so that a mistake in another option is already logged in the chosen way.
+    return click.Option(
+        [name],
+        type=click.Choice(choices, case_sensitive=False),
+        default=default,
+        show_default=True,
+        is_eager=True,
+        expose_value=False,
+        callback=lambda _ctx, _param, value: apply(value),
+        help=text,
+    )
+
+
+LOG_OPTIONS = (
+    _log_option(
+        "--log-format", ["text", "json"], "text", logs.set_format, "The form of each log line."
+    ),
+    _log_option(
+        "--log-level",
+        ["debug", "info", "warning", "error"],
+        "info",
+        logs.set_level,
+        "The least that is logged.",
+    ),
+)
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+output_options = _group(
+    click.option("--frames", type=_FILE, help="Write one line of JSON for each frame."),
+    click.option("--seconds", type=_FILE, help="Write one line of JSON for each second."),
+    click.option("--maps", type=_FILE, help="Write each frame's block MSE map, as .npz."),
+    click.option("--save-pictures", type=_FILE, help="Write what was on screen, as .y4m."),
+    click.option("--summary", type=_FILE, help="Write the run's summary, as JSON."),
+)

@@ -1,0 +1,145 @@
+"""Gives a command's options a second and a third source: the environment, and a TOML file."""
+
+from __future__ import annotations
+
+import difflib
+import logging
+import os
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.runtime import setting_values
+
+SECTIONS = ("headend", "receiver")
+_PREFIX = "RRVQ_"
+log = logging.getLogger(__name__)
+
+
+def key_of(param: click.Parameter) -> str:
+    """`--max-calls` is `max_calls`, and the repeatable `--channel` is `channels`."""
+    return max(param.opts, key=len).lstrip("-").replace("-", "_") + "s" * param.multiple
+
+
+def variable_of(key: str) -> str:
+    return _PREFIX + key.upper()
+
+
+class Configured(click.Command):
+    """`command` with `--config`. It takes its `section`'s settings, or `only` some of them.
+
+    `keys_of` tells the keys that a section may have.
+    """
+
+    def __init__(
+        self,
+        command: click.Command,
+        section: str,
+        keys_of: Callable[[str], Collection[str]],
+        only: Collection[str] | None = None,
+    ) -> None:
+        self._section, self._keys_of = section, keys_of
+        self._settings = {
+            key_of(param): param
+            for param in command.params
+            if only is None or key_of(param) in only
+        }
+        self._origins: dict[click.Parameter, str] = {}
+        taken = "settings" if only is None else ", ".join(self._settings)
+        config = click.Option(
+            ["--config"],
+            metavar="FILE",
+            envvar=variable_of("config"),
+            is_eager=True,
+            expose_value=False,
+            callback=self._gather,
+            help=f"Read {taken} from [{section}] in this TOML file. Variables such as RRVQ_DB "
+            "override it, and options override those.  [default: the file in RRVQ_CONFIG, if any]",
+        )
+        super().__init__(
+            command.name,
+            context_settings=command.context_settings,
+            callback=command.callback,
+            params=[config, *command.params],
+            help=command.help,
+            epilog=command.epilog,
+        )
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            rest = super().parse_args(ctx, args)
+        except click.MissingParameter as error:
+            if error.param is None or (key := key_of(error.param)) not in self._settings:
+                raise
+            raise click.UsageError(
+                f"{error.format_message()} Or set {variable_of(key)}, or {self._section}.{key} "
+                "in the --config file."
+            ) from None
+        except click.BadParameter as error:
+            if error.param in self._origins:
+                source = ctx.get_parameter_source(error.param.name or "")
+                if source is not ParameterSource.COMMANDLINE:
+                    raise click.UsageError(
+                        f"{self._origins[error.param]}: {error.message}"
+                    ) from None
+            raise
+        self._warn_of_misspelt_variables()
+        return rest
+
+    def _gather(self, ctx: click.Context, _: click.Parameter, file: str | None) -> None:
+        table = self._read(Path(file)) if file else {}
+        values: dict[str, Any] = {}
+        for key, param in self._settings.items():
+            try:
+                if text := os.environ.get(variable_of(key), "").strip():
+                    self._origins[param] = variable_of(key)
+                    value = setting_values.from_variable(param, text)
+                elif file and key in table:
+                    self._origins[param] = f"{file}: {self._section}.{key}"
+                    folder = Path(file).absolute().parent
+                    value = setting_values.from_file(param, key, table[key], folder)
+                else:
+                    continue
+            except RrvqError as error:
+                raise click.UsageError(f"{self._origins[param]}: {error}") from None
+            values[param.name or key] = value
+        ctx.default_map = values
+
+    def _read(self, file: Path) -> Mapping[str, Any]:
+        from rrvq_common.runtime.toml_file import read_toml
+
+        document = read_toml(file)
+        for section, table in document.items():
+            if section not in SECTIONS:
+                advice = _suggestion(section, SECTIONS) if isinstance(table, dict) else ""
+                advice = advice or ": settings go under [headend] or [receiver]"
+                raise click.UsageError(f"{file}: unknown key {section}{advice}")
+            if not isinstance(table, dict):
+                raise click.UsageError(f"{file}: {section} must be a table: write [{section}]")
+            known = self._keys_of(section)
+            if (key := next((key for key in table if key not in known), None)) is not None:
+                homes = [other for other in SECTIONS if key in self._keys_of(other)]
+                advice = _suggestion(key, known) or "".join(f": it is for [{h}]" for h in homes)
+                advice = advice or f": see `rrvq {section} --help`"
+                raise click.UsageError(f"{file}: unknown key {section}.{key}{advice}")
+        if self._section not in document:
+            raise click.UsageError(f"{file} has no [{self._section}] section")
+        return document[self._section]
+
+    def _warn_of_misspelt_variables(self) -> None:
+        """Others are let be: Kubernetes sets some for each service whose name begins with rrvq."""
+        names = {name.removeprefix(_PREFIX) for name in os.environ if name.startswith(_PREFIX)}
+        own = [key.upper() for key in self._settings]
+        for name in sorted(names - {*own, "CONFIG", "TOKEN"}):
+            close = difflib.get_close_matches(name, own, 1, 0.85)
+            if close and not any(name.lower() in self._keys_of(each) for each in SECTIONS):
+                log.warning("%s is ignored: did you mean %s?", _PREFIX + name, _PREFIX + close[0])
+
+
+def _suggestion(word: str, known: Collection[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), known, 1, 0.65)
+    return f": did you mean {close[0]}?" if close else ""

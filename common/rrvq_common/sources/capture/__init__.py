@@ -1,0 +1,1 @@
+"""Packet captures as sources: pcap and pcapng."""

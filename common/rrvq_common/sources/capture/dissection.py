@@ -1,0 +1,145 @@
+"""Finds the UDP and TCP payloads in captured records, in bulk."""
+
+from __future__ import annotations
+
+import ipaddress
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrvq_common.sources.capture.records import Records
+from rrvq_common.sources.udp.address import Ip, endpoint
+
+TCP, UDP = 6, 17
+# For each link type: its header's length, and where that holds an EtherType, if it does.
+LINKS = {
+    0: (4, None),  # BSD loopback
+    1: (14, 12),  # Ethernet
+    12: (0, None),  # raw IP
+    14: (0, None),
+    101: (0, None),
+    108: (4, None),  # OpenBSD loopback
+    113: (16, 14),  # Linux cooked
+    228: (0, None),  # IPv4
+    229: (0, None),  # IPv6
+    276: (20, 0),  # Linux cooked, version 2
+}
+_VLAN_TYPES = (0x8100, 0x88A8, 0x9100)
+_IPV4, _IPV6, _PPPOE = 0x0800, 0x86DD, 0x8864
+_IPV6_OPTIONS, _IPV6_FRAGMENT = (0, 43, 60), 44
+_MOST_NESTED = 3
+_KEY = np.dtype(
+    [("addresses", "u1", 32), ("version", "u1"), ("protocol", "u1"), ("numbers", "u2", 4)]
+)
+
+
+@dataclass(frozen=True)
+class Route:
+    """What the packets of a flow share. A mirror port may show one flow on several VLANs."""
+
+    protocol: int
+    sender: Ip
+    destination: Ip
+    sender_port: int
+    port: int
+    vlan: int
+    interface: int
+    rtsp_channel: int | None = None
+
+    def __str__(self) -> str:
+        text = (
+            f"{endpoint(self.sender, self.sender_port)} to {endpoint(self.destination, self.port)}"
+        )
+        text += f" on VLAN {self.vlan}" if self.vlan else ""
+        text += f" on interface {self.interface}" if self.interface else ""
+        return text + ("" if self.rtsp_channel is None else f" in RTSP channel {self.rtsp_channel}")
+
+
+@dataclass(frozen=True, eq=False)
+class Payloads:
+    """Of one route. `whole` is false for a fragment, and for what the capture has cut short."""
+
+    data: bytes
+    starts: np.ndarray
+    ends: np.ndarray
+    time_s: np.ndarray
+    whole: np.ndarray
+    tcp_sequence: np.ndarray | None = None
+
+
+def dissect(records: Records) -> Iterator[tuple[Route, Payloads]]:
+    data = np.frombuffer(records.data, np.uint8)
+    ip, is_ip, vlan = _skip_links(data, records)
+    version = _byte(data, ip) >> 4
+    four = version == 4
+    ip_end = ip + np.where(four, _word(data, ip + 2), 40 + _word(data, ip + 4))
+    # A network card that segments TCP itself leaves the length at 0.
+    ip_end = np.where(ip_end == ip, records.ends, ip_end)
+    at = ip + np.where(four, 4 * (_byte(data, ip) & 15), 40)
+    protocol = _byte(data, ip + np.where(four, 9, 6))
+    later_fragment = four & (_word(data, ip + 6) & 0x1FFF > 0)
+    for _ in range(_MOST_NESTED):
+        options = ~four & np.isin(protocol, _IPV6_OPTIONS)
+        fragment = ~four & (protocol == _IPV6_FRAGMENT)
+        later_fragment |= fragment & (_word(data, at + 2) >> 3 > 0)
+        protocol = np.where(options | fragment, _byte(data, at), protocol)
+        at = at + options * 8 * (_byte(data, at + 1) + 1) + fragment * 8
+    udp = protocol == UDP
+    starts = at + np.where(udp, 8, 4 * (_byte(data, at + 12) >> 4))
+    claimed = np.where(udp, at + _word(data, at + 4), ip_end)
+    ends = np.minimum(claimed, np.minimum(ip_end, records.ends))
+    usable = is_ip & (four | (version == 6)) & (udp | (protocol == TCP)) & ~later_fragment
+    rows = np.flatnonzero(usable & (starts < ends))
+    if not len(rows):
+        return
+
+    keys = np.zeros(len(ip), _KEY)
+    keys["addresses"] = data.take(
+        (ip + np.where(four, 12, 8))[:, None] + np.arange(32), mode="clip"
+    )
+    keys["addresses"][four, 8:] = 0
+    keys["version"], keys["protocol"] = version, protocol
+    keys["numbers"] = np.column_stack(
+        [_word(data, at), _word(data, at + 2), vlan, records.interfaces]
+    )
+    sequence = _word(data, at + 4) << 16 | _word(data, at + 6)
+    columns = starts, ends, records.time_s, ends == claimed, sequence
+    _, groups = np.unique(keys[rows].view(f"V{_KEY.itemsize}"), return_inverse=True)
+    ordered = rows[np.argsort(groups, kind="stable")]
+    for group in np.split(ordered, np.cumsum(np.bincount(groups))[:-1]):
+        yield _route(keys[group[0]]), Payloads(records.data, *(each[group] for each in columns))
+
+
+def _skip_links(data: np.ndarray, records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each record's IP header would start, whether it has one, and its inner VLAN."""
+    at, kind, vlan = (
+        records.starts.copy(),
+        np.zeros_like(records.starts),
+        np.zeros_like(records.ends),
+    )
+    for link in LINKS.keys() & set(np.unique(records.links).tolist()):
+        rows, (size, type_at) = records.links == link, LINKS[link]
+        kind[rows] = _IPV4 if type_at is None else _word(data, at[rows] + type_at)
+        at[rows] += size
+    for _ in range(_MOST_NESTED):
+        rows = np.isin(kind, _VLAN_TYPES)
+        vlan[rows], kind[rows] = _word(data, at[rows]) & 0xFFF, _word(data, at[rows] + 2)
+        at[rows] += 4
+    pppoe = (kind == _PPPOE) & np.isin(_word(data, at + 6), (0x21, 0x57))
+    return at + 8 * pppoe, pppoe | np.isin(kind, (_IPV4, _IPV6)), vlan
+
+
+def _route(key: np.void) -> Route:
+    size = 4 if key["version"] == 4 else 16
+    packed = key["addresses"].tobytes()
+    sender, destination = (ipaddress.ip_address(packed[at : at + size]) for at in (0, size))
+    return Route(int(key["protocol"]), sender, destination, *key["numbers"].tolist())
+
+
+def _byte(data: np.ndarray, at: np.ndarray) -> np.ndarray:
+    return data.take(at, mode="clip").astype(np.int64)
+
+
+def _word(data: np.ndarray, at: np.ndarray) -> np.ndarray:
+    return _byte(data, at) << 8 | _byte(data, at + 1)

@@ -1,0 +1,110 @@
+"""Tells from some datagrams of a flow what it carries."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+from rrvq_common.transport.mpegts.packets import PACKET_BYTES, STRIDES, SYNC_BYTE
+
+_AGREEING_SHARE = 0.8
+_FEWEST_DATAGRAMS = 3
+_RTCP_TYPES = range(64, 96)
+_FIRST_UNASSIGNED_TYPE = 35
+_H264_SLICES, _H264_OTHERS = {1, 5}, {6, 7, 8, 9, 10, 11, 12}
+_H264_AGGREGATE, _H264_FRAGMENT = 24, 28
+_HEVC_SLICES, _HEVC_OTHERS = {*range(10), *range(16, 22)}, set(range(32, 41))
+_HEVC_AGGREGATE, _HEVC_FRAGMENT = 48, 49
+
+
+@dataclass(frozen=True)
+class Content:
+    """`codec` is "mpegts", "h264", "hevc", or None for something else in RTP."""
+
+    codec: str | None
+    payload_type: int | None = None
+
+
+def recognise(datagrams: list[bytes]) -> Content | None:
+    """None if it is neither MPEG-TS nor RTP."""
+    if _mostly([_is_transport(each) for each in datagrams]):
+        return Content("mpegts")
+    streams: dict[tuple[int, bytes], list[bytes]] = defaultdict(list)
+    for each in datagrams:
+        if len(each) > 12 and each[0] >> 6 == 2 and each[1] & 0x7F not in _RTCP_TYPES:
+            streams[each[1] & 0x7F, each[8:12]].append(_rtp_payload(each))
+    other = None
+    for (payload_type, _), payloads in sorted(streams.items(), key=lambda item: -len(item[1])):
+        if len(payloads) >= _FEWEST_DATAGRAMS:
+            content = Content(_codec(payloads, payload_type), payload_type)
+            if content.codec:
+                return content
+            other = other or content
+    return other
+
+
+def _codec(payloads: list[bytes], payload_type: int) -> str | None:
+    if _mostly([_is_transport(each) for each in payloads]):
+        return "mpegts"
+    if payload_type < _FIRST_UNASSIGNED_TYPE:
+        return None
+    for codec, read_type, slices, others in (
+        ("hevc", _hevc_type, _HEVC_SLICES, _HEVC_OTHERS),
+        ("h264", _h264_type, _H264_SLICES, _H264_OTHERS),
+    ):
+        types = [read_type(each) for each in payloads if len(each) > 1]
+        # Audio can begin every packet with a byte that looks like a parameter set's.
+        if slices & set(types) and _mostly([each in slices | others for each in types]):
+            return codec
+    return None
+
+
+def _mostly(verdicts: list[bool]) -> bool:
+    return len(verdicts) >= _FEWEST_DATAGRAMS and sum(verdicts) >= _AGREEING_SHARE * len(verdicts)
+
+
+def _rtp_payload(datagram: bytes) -> bytes:
+    at = 12 + 4 * (datagram[0] & 15)
+    if datagram[0] & 0x10:
+        at += 4 + 4 * int.from_bytes(datagram[at + 2 : at + 4])
+    return datagram[at:]
+
+
+def _is_transport(payload: bytes) -> bool:
+    """By default ffmpeg cuts datagrams without regard for packets, so any offset will do."""
+    if len(payload) in STRIDES:
+        return SYNC_BYTE in (payload[0], payload[4])
+    at = -1
+    while len(payload) >= 2 * PACKET_BYTES and (at := payload.find(SYNC_BYTE, at + 1, 204)) >= 0:
+        for stride in STRIDES:
+            marks = payload[at::stride]
+            if set(marks) == {SYNC_BYTE} and len(marks) > (1 if at in (0, 4) else 3):
+                return payload.count(SYNC_BYTE) < len(payload) // 2
+    return False
+
+
+def _h264_type(payload: bytes) -> int | None:
+    """RFC 6184: the type of a NAL unit, looking into fragments and aggregates."""
+    kind = payload[0] & 0x9F
+    if kind == _H264_AGGREGATE:
+        fits = len(payload) > 3 and 0 < int.from_bytes(payload[1:3]) <= len(payload) - 3
+        return _last_aggregated(payload, 1) & 0x9F if fits else None
+    return payload[1] & 0x3F if kind == _H264_FRAGMENT else kind
+
+
+def _hevc_type(payload: bytes) -> int | None:
+    """RFC 7798, for the base layer."""
+    if payload[0] & 0x81 or not 0 < payload[1] < 8 or len(payload) < 3:
+        return None
+    kind = payload[0] >> 1
+    if kind == _HEVC_AGGREGATE:
+        return _last_aggregated(payload, 2) >> 1
+    return payload[2] & 0x3F if kind == _HEVC_FRAGMENT else kind
+
+
+def _last_aggregated(payload: bytes, at: int) -> int:
+    """The first byte of an aggregate's last unit."""
+    first = 0xFF
+    while at + 2 < len(payload) and (size := int.from_bytes(payload[at : at + 2])):
+        first, at = payload[at + 2], at + 2 + size
+    return first

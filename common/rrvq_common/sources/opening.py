@@ -1,0 +1,58 @@
+"""Opens a source of video. docs/sources.md lists the spellings."""
+
+from __future__ import annotations
+
+import os
+import stat
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.sources.files import open_file
+from rrvq_common.sources.source_spec import Source, parse_source
+from rrvq_common.sources.video import Video
+
+__all__ = ["Video", "open_video"]
+
+
+def open_video(
+    source: str,
+    *,
+    motion: bool = False,
+    program: int | None = None,
+    flow: int | None = None,
+    interface: str | None = None,
+    live: bool = False,
+) -> Video:
+    """With `motion`, frames carry the decoder's motion vectors where it has any.
+
+    A file has decoded its first picture on return. A live source is not waited for.
+    """
+    parsed = parse_source(source, program=program, flow=flow, interface=interface, live=live)
+    try:
+        return _open(parsed, motion)
+    except FileNotFoundError:
+        raise RrvqError(f"{parsed.name}: no such file") from None
+    except OSError as error:
+        raise RrvqError(f"cannot read {parsed.name}: {error.strerror}") from None
+
+
+def _open(source: Source, motion: bool) -> Video:
+    path = source.location
+    if source.scheme in ("udp", "rtp"):
+        from rrvq_common.sources.udp.address import parse_address
+        from rrvq_common.sources.udp.listener import open_udp
+
+        return open_udp(source, parse_address(source.location, source.interface), motion)
+    if source.scheme:
+        from rrvq_common.sources.url import open_url
+
+        return open_url(source, motion)
+    mode = os.stat(0 if source.is_standard_input else path).st_mode
+    if stat.S_ISDIR(mode):
+        raise RrvqError(f"{source.name} is a folder, not a video file")
+    if not stat.S_ISREG(mode):
+        from rrvq_common.sources.pipe import open_pipe
+
+        return open_pipe(source, motion)
+    if source.is_standard_input:
+        return open_file(os.fdopen(os.dup(0), "rb"), source, motion)
+    return open_file(open(path, "rb"), source, motion, path)

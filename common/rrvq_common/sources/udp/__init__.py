@@ -1,0 +1,1 @@
+"""UDP sockets as sources: unicast and multicast, with or without RTP."""

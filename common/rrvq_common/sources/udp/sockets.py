@@ -1,0 +1,133 @@
+"""Opens a UDP socket that hears one address, and joins its group."""
+
+from __future__ import annotations
+
+import errno
+import ipaddress
+import socket
+import struct
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.sources.udp.address import Address, Ip
+
+LINUX = sys.platform == "linux"
+BUFFER_BYTES = 8 << 20
+# Linux's, which the socket module lacks.
+_SO_BINDTODEVICE, _SO_RCVBUFFORCE = 25, 33
+_IP_ADD_SOURCE_MEMBERSHIP, _MCAST_JOIN_GROUP, _MCAST_JOIN_SOURCE_GROUP = 39, 42, 46
+_MULTICAST_ALL = {4: (socket.IPPROTO_IP, 49), 6: (socket.IPPROTO_IPV6, 29)}
+_SOCKADDR_STORAGE_BYTES = 128
+
+
+def open_socket(address: Address) -> socket.socket:
+    local, index = _interface(address)
+    udp = socket.socket(_family(address.host), socket.SOCK_DGRAM)
+    try:
+        _enlarge_buffer(udp)
+        _bind(udp, address, local, index)
+        if address.host.is_multicast:
+            _join(udp, address, local, index)
+    except OSError as error:
+        udp.close()
+        raise RrvqError(f"cannot listen on {address}: {_reason(error, address)}") from None
+    udp.setblocking(False)
+    return udp
+
+
+def _reason(error: OSError, address: Address) -> str:
+    if error.errno == errno.EADDRINUSE:
+        return "the port is in use"
+    if error.errno not in (errno.EADDRNOTAVAIL, errno.ENODEV):
+        return error.strerror or str(error)
+    if not address.host.is_multicast:
+        return f"that is no address of this machine; udp://@:{address.port} listens on all"
+    if address.interface:
+        return f"no interface has the address {address.interface}"
+    return "there is no route for multicast; choose an interface with ?iface=NAME"
+
+
+def _interface(address: Address) -> tuple[Ip | None, int]:
+    """The chosen interface's IPv4 address, or its index; 0 leaves the choice to the routes."""
+    if not address.interface:
+        return None, 0
+    try:
+        local = ipaddress.ip_address(address.interface.strip("[]"))
+    except ValueError:
+        names = {name: index for index, name in socket.if_nameindex()}
+        if address.interface not in names:
+            raise RrvqError(
+                f"there is no interface {address.interface!r}, only {', '.join(names)}"
+            ) from None
+        return None, names[address.interface]
+    if local.version != address.host.version:
+        raise RrvqError(f"{local} and {address.host} are not of the same IP version")
+    if local.version == 4 or not address.host.is_multicast:
+        return local, 0
+    with suppress(OSError):
+        for line in Path("/proc/net/if_inet6").read_text().splitlines():
+            if line.startswith(local.packed.hex()):
+                return None, int(line.split()[1], 16)
+    raise RrvqError(f"no interface has the address {local}")
+
+
+def _enlarge_buffer(udp: socket.socket) -> None:
+    # Only a privileged process may exceed net.core.rmem_max.
+    for option in (socket.SO_RCVBUF, _SO_RCVBUFFORCE) if LINUX else (socket.SO_RCVBUF,):
+        with suppress(OSError):
+            udp.setsockopt(socket.SOL_SOCKET, option, BUFFER_BYTES)
+
+
+def _bind(udp: socket.socket, address: Address, local: Ip | None, index: int) -> None:
+    host = address.host
+    if host.is_multicast:
+        # Not for unicast, where a second listener would silently take the first one's datagrams.
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if LINUX:
+            # Otherwise the socket also hears what other sockets have joined.
+            with suppress(OSError):
+                udp.setsockopt(*_MULTICAST_ALL[host.version], 0)
+    elif host.is_unspecified and local:
+        host = local
+    if index and LINUX:
+        with suppress(PermissionError):
+            udp.setsockopt(
+                socket.SOL_SOCKET, _SO_BINDTODEVICE, socket.if_indextoname(index).encode()
+            )
+    # Bound to the group, it does not hear other groups on the same port.
+    udp.bind(
+        (str(host), address.port, 0, index) if host.version == 6 else (str(host), address.port)
+    )
+
+
+def _join(udp: socket.socket, address: Address, local: Ip | None, index: int) -> None:
+    group = address.host
+    level = socket.IPPROTO_IP if group.version == 4 else socket.IPPROTO_IPV6
+    senders = address.senders if LINUX else ()
+    if LINUX and local is None:
+        request = struct.pack("I0P", index) + _sockaddr(group)
+        for sender in senders:
+            udp.setsockopt(level, _MCAST_JOIN_SOURCE_GROUP, request + _sockaddr(sender))
+        if not senders:
+            udp.setsockopt(level, _MCAST_JOIN_GROUP, request)
+    elif group.version == 6:
+        udp.setsockopt(level, socket.IPV6_JOIN_GROUP, group.packed + struct.pack("I", index))
+    elif index:
+        raise OSError("on this system, choose the interface by its address")
+    else:
+        request = group.packed + (local.packed if local else bytes(4))
+        for sender in senders:
+            udp.setsockopt(level, _IP_ADD_SOURCE_MEMBERSHIP, request + sender.packed)
+        if not senders:
+            udp.setsockopt(level, socket.IP_ADD_MEMBERSHIP, request)
+
+
+def _family(ip: Ip) -> socket.AddressFamily:
+    return socket.AF_INET if ip.version == 4 else socket.AF_INET6
+
+
+def _sockaddr(ip: Ip) -> bytes:
+    head = struct.pack("H2x" if ip.version == 4 else "H6x", _family(ip))
+    return (head + ip.packed).ljust(_SOCKADDR_STORAGE_BYTES, b"\0")

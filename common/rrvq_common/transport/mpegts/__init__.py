@@ -1,0 +1,1 @@
+"""MPEG transport streams: packets, tables, checks, and the video inside."""

@@ -1,0 +1,139 @@
+"""The first-priority checks of ETSI TR 101 290, and the losses that counters show."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrvq_common.transport.figures import MEDIA_LOST, Ledger
+from rrvq_common.transport.mpegts.continuity import Continuity
+from rrvq_common.transport.mpegts.packets import PACKET_BYTES, Framed, Headers, read_headers
+from rrvq_common.transport.mpegts.stream_clock import StreamClock
+from rrvq_common.transport.mpegts.tables import PAT_PID, Layout
+from rrvq_common.transport.payloads import RESTART
+
+TABLE_INTERVAL_S, PID_INTERVAL_S = 0.5, 5.0
+PACKETS_PER_DATAGRAM = 7
+NAMES = (
+    "ts_sync_losses",
+    "ts_sync_byte_errors",
+    "ts_pat_errors",
+    "ts_continuity_errors",
+    "ts_pmt_errors",
+    "ts_pid_errors",
+)
+# An outage of the whole stream makes each table late once, however long it lasts.
+_LONGEST_PAUSE_S = 0.51
+_PAT_TABLE, _PMT_TABLE = 0x00, 0x02
+
+
+@dataclass(frozen=True, eq=False)
+class Delivery:
+    """The datagrams that brought some bytes: where each begins in the stream, and its ROW.
+
+    `numbered` says that they had sequence numbers, which count losses better than counters do.
+    """
+
+    places: np.ndarray
+    rows: np.ndarray
+    numbered: bool
+
+
+class Checks:
+    """Figures go to `ledger`, by their place in the stream."""
+
+    def __init__(self) -> None:
+        self.ledger = Ledger(*NAMES)
+        self._continuity = Continuity()
+        self._clock = StreamClock()
+        self._seen_s: dict[tuple[str, int], float] = {}
+        self._delivery: Delivery | None = None
+        self._now_s = 0.0
+        self._times_s = np.zeros(1)
+        self._overloads = self._restarts = np.array([-1])
+
+    def deliver(self, delivery: Delivery) -> None:
+        rows, places = delivery.rows, delivery.places
+        arrival_s = np.maximum.accumulate(rows["arrival_s"])
+        last_s = self._delivery.rows["arrival_s"].max() if self._delivery else arrival_s[0]
+        pauses_s = np.diff(arrival_s, prepend=last_s).clip(0, _LONGEST_PAUSE_S)
+        self._delivery, self._times_s = delivery, self._times_s[-1] + np.cumsum(pauses_s)
+        self._overloads = np.append(self._overloads[-1], places[rows["overloaded"]])
+        self._restarts = np.append(self._restarts[-1], places[rows["lost"] == RESTART])
+
+    def check_sync(self, framed: Framed) -> None:
+        for name, places in (
+            ("ts_sync_byte_errors", framed.sync_byte_errors),
+            ("ts_sync_losses", framed.sync_losses),
+        ):
+            if len(places):
+                ours = _between(self._overloads, places - 2 * PACKET_BYTES, places)
+                self.ledger.add(name, places[~ours])
+
+    def check(
+        self, packets: np.ndarray, pids: np.ndarray, places: np.ndarray, layout: Layout | None
+    ) -> None:
+        headers = read_headers(packets)
+        self._check_counters(packets, pids, headers, places)
+        if delivery := self._delivery:
+            owners = np.maximum(delivery.places.searchsorted(places, "right") - 1, 0)
+            times_s, excused = self._times_s[owners], delivery.rows["overloaded"][owners]
+        else:
+            times_s = self._clock.push(packets, pids, headers, layout)
+            excused = np.zeros(len(packets), bool)
+        table_ids = _table_ids(packets, headers)
+        watched = {("ts_pat_errors", PAT_PID): table_ids == _PAT_TABLE}
+        wrong = (pids == PAT_PID) & (headers.scrambled | (table_ids > _PAT_TABLE))
+        self.ledger.add("ts_pat_errors", places[wrong])
+        if layout:
+            watched["ts_pmt_errors", layout.pmt_pid] = table_ids == _PMT_TABLE
+            self.ledger.add("ts_pmt_errors", places[(pids == layout.pmt_pid) & headers.scrambled])
+            watched |= {("ts_pid_errors", pid): pids == pid for pid in layout.media_pids}
+        self._seen_s = {key: self._seen_s.get(key, times_s[0]) for key in watched}
+        for key, fitting in watched.items():
+            self._check_interval(
+                key, times_s[fitting & (pids == key[1]) | excused], times_s, places
+            )
+
+    def _check_counters(
+        self, packets: np.ndarray, pids: np.ndarray, headers: Headers, places: np.ndarray
+    ) -> None:
+        breaks = self._continuity.push(packets, pids, headers, places)
+        if not len(breaks.places):
+            return
+        real = ~_between(self._restarts, breaks.since, breaks.places)
+        ours = real & _between(self._overloads, breaks.since, breaks.places)
+        theirs = real & ~ours
+        self.ledger.add("ts_continuity_errors", breaks.places[theirs])
+        if self._delivery and not self._delivery.numbered:
+            self.ledger.add(MEDIA_LOST, breaks.places[theirs], breaks.lost[theirs])
+            dropped = breaks.lost[ours] / PACKETS_PER_DATAGRAM
+            self.ledger.add("own_drops", breaks.places[ours], dropped)
+
+    def _check_interval(
+        self, key: tuple[str, int], seen_s: np.ndarray, times_s: np.ndarray, places: np.ndarray
+    ) -> None:
+        """One error for each whole interval that passes without a sighting."""
+        interval_s = PID_INTERVAL_S if key[0] == "ts_pid_errors" else TABLE_INTERVAL_S
+        marks_s = np.concatenate([[self._seen_s[key]], seen_s, times_s[-1:]])
+        missed = np.maximum((marks_s[1:] - marks_s[:-1] - 1e-6) // interval_s, 0)
+        self._seen_s[key] = marks_s[-2] + missed[-1] * interval_s
+        for index in np.flatnonzero(missed):
+            due_s = marks_s[index] + interval_s * np.arange(1, missed[index] + 1)
+            self.ledger.add(key[0], places.take(times_s.searchsorted(due_s), mode="clip"))
+
+
+def _between(marks: np.ndarray, since: np.ndarray, until: np.ndarray) -> np.ndarray:
+    """Whether any of the sorted `marks` lies after `since` and not after `until`."""
+    return marks.searchsorted(until, "right") > marks.searchsorted(np.maximum(since, 0), "right")
+
+
+def _table_ids(packets: np.ndarray, headers: Headers) -> np.ndarray:
+    """What the table would be that begins in each packet, or -1."""
+    ids = np.full(len(packets), -1)
+    rows = np.flatnonzero(headers.unit_start & (headers.payload_at < PACKET_BYTES))
+    at = headers.payload_at[rows] + 1 + packets[rows, headers.payload_at[rows]]
+    rows, at = rows[at < PACKET_BYTES], at[at < PACKET_BYTES]
+    ids[rows] = packets[rows, at]
+    return ids

@@ -1,0 +1,59 @@
+"""Checks the continuity counters of all PIDs at once (ETSI TR 101 290, 1.4)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrvq_common.transport.mpegts.packets import Headers
+
+PIDS, NULL_PID = 0x2000, 0x1FFF
+
+
+def previous_of_pid(pids: np.ndarray) -> np.ndarray:
+    """For each packet, the index of the one before it with the same PID, or -1."""
+    order = np.argsort(pids.astype(np.int16), kind="stable")
+    previous = np.full(len(pids), -1)
+    same = pids[order[1:]] == pids[order[:-1]]
+    previous[order[1:][same]] = order[:-1][same]
+    return previous
+
+
+@dataclass(frozen=True, eq=False)
+class Breaks:
+    """Each break's place, that of its PID's packet before, and the packets lost, modulo 16."""
+
+    places: np.ndarray
+    since: np.ndarray
+    lost: np.ndarray
+
+
+class Continuity:
+    def __init__(self) -> None:
+        self._counters = np.full(PIDS, -1, np.int8)
+        self._repeated = np.zeros(PIDS, bool)
+        self._places = np.zeros(PIDS, np.int64)
+        self._tails = np.zeros(PIDS, np.int64)
+
+    def push(
+        self, packets: np.ndarray, pids: np.ndarray, headers: Headers, places: np.ndarray
+    ) -> Breaks:
+        loaded = packets[:, 3] & 0x10 != 0
+        rows = np.flatnonzero((pids >= 0) & (pids != NULL_PID) & (loaded | headers.discontinuity))
+        pids, counters, places = pids[rows], headers.counter[rows], places[rows]
+        tails = packets[rows, -8:].view(np.int64).ravel()
+        previous = previous_of_pid(pids)
+
+        def before(values: np.ndarray, state: np.ndarray) -> np.ndarray:
+            result = np.where(previous < 0, state[pids], values[previous])
+            state[pids] = values
+            return result
+
+        last = before(counters, self._counters)
+        lost = np.where((last < 0) | headers.discontinuity[rows], 0, (counters - last - 1) % 16)
+        # A packet may be sent twice, but not three times. With other bytes, 15 were lost.
+        repeated = (lost == 15) & (tails == before(tails, self._tails))
+        wrong = np.where(repeated, before(repeated, self._repeated), lost > 0)
+        lost[repeated] = 0
+        return Breaks(places[wrong], before(places, self._places)[wrong], lost[wrong])

@@ -1,0 +1,142 @@
+"""Turns the packets of one PID into its elementary stream, noting time stamps and losses."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrvq_common.transport.mpegts.packets import PACKET_BYTES, Headers, read_headers
+from rrvq_common.transport.mpegts.tables import VideoStream
+from rrvq_common.transport.payloads import RESTART
+
+PAYLOAD_BYTES = PACKET_BYTES - 4
+_COLUMNS = np.arange(PACKET_BYTES, dtype=np.uint8)
+_PES_FIXED_BYTES = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """A run of an elementary stream.
+
+    `starts` holds the offset in `data` and the PTS of each PES packet. `gaps` holds the offset and
+    the bytes lost of each break in the continuity counter, which counts only modulo 16 packets.
+    `pes_ends` are the offsets of those gaps that follow a stuffed packet, which ends a PES packet.
+    `offsets` and `places` say where each packet begins, in `data` and in the transport stream.
+    """
+
+    stream: VideoStream
+    data: bytes
+    starts: tuple[tuple[int, int | None], ...]
+    gaps: tuple[tuple[int, int], ...]
+    pes_ends: tuple[int, ...]
+    offsets: np.ndarray
+    places: np.ndarray
+
+
+class ElementaryStream:
+    def __init__(self, stream: VideoStream) -> None:
+        self.stream = stream
+        self._last = np.empty((0, PACKET_BYTES), np.uint8)
+        self._header: bytes | None = None
+        self._started = False
+
+    @property
+    def at_pes_end(self) -> bool:
+        return bool(len(self._last)) and _is_stuffed(self._last[0])
+
+    def push(
+        self, packets: np.ndarray, places: np.ndarray, breaks: deque[tuple[int, int]]
+    ) -> Chunk:
+        """Take this stream's packets, uint8 (packets, 188), and use up the `breaks` before them.
+
+        A break is a place, and how many packets of any PID were lost there, or RESTART.
+        """
+        known = len(self._last)
+        usable = (packets[:, 3] & 0x90) == 0x10
+        packets, places = np.concatenate([self._last, packets[usable]]), places[usable]
+        self._last = packets[-1:].copy()
+        headers = read_headers(packets)
+        lost, repeated = _continuity(packets, headers)
+        repeated[:known] = True
+        while breaks and len(places) and breaks[0][0] <= places[-1]:
+            place, count = breaks.popleft()
+            row = known + places.searchsorted(place)
+            if count == RESTART:
+                lost[row] = 0
+            elif row:
+                # The counter cannot see whole turns of 16.
+                lost[row] += max(count - lost[row], 0) // 16 * 16
+        first = np.where(repeated, PACKET_BYTES, headers.payload_at)
+        unit_start = headers.unit_start & ~repeated
+        if not self._started:
+            # The tail of a PES packet whose head we never saw is of no use, and is no loss.
+            begin = int(unit_start.argmax()) if unit_start.any() else len(packets)
+            first[:begin], lost[: begin + 1] = PACKET_BYTES, 0
+            self._started = begin < len(packets)
+        stamps = self._strip_pes_headers(packets, first, unit_start, lost)
+        sizes = PACKET_BYTES - first
+        offsets = np.cumsum(sizes) - sizes
+        gaps = np.flatnonzero(lost)
+        return Chunk(
+            self.stream,
+            packets[first.astype(np.uint8)[:, None] <= _COLUMNS].tobytes(),
+            tuple((int(offsets[row]), pts) for row, pts in stamps),
+            tuple((int(offsets[n]), int(lost[n]) * PAYLOAD_BYTES) for n in gaps),
+            tuple(int(offsets[n]) for n in gaps if _is_stuffed(packets[n - 1])),
+            offsets[known:],
+            places,
+        )
+
+    def _strip_pes_headers(
+        self, packets: np.ndarray, first: np.ndarray, unit_start: np.ndarray, lost: np.ndarray
+    ) -> list[tuple[int, int | None]]:
+        """Move `first` past each PES header; return the row in which it ends, and its PTS."""
+        stamps = []
+        starts = np.flatnonzero(unit_start).tolist()
+        for begin, end in zip([0, *starts], [*starts, len(packets)], strict=True):
+            for row in range(begin, end):
+                if unit_start[row]:
+                    self._header = b""
+                elif self._header is None or lost[row]:
+                    self._header = None
+                    break
+                header = self._header + packets[row, first[row] :].tobytes()
+                size = _PES_FIXED_BYTES + (header[8] if len(header) > 8 else 0)
+                if len(header) < size:
+                    self._header, first[row] = header, PACKET_BYTES
+                    continue
+                if header.startswith(b"\0\0\1"):
+                    first[row] += size - len(self._header)
+                    stamps.append((row, _read_pts(header[:size])))
+                self._header = None
+        return stamps
+
+
+def _continuity(packets: np.ndarray, headers: Headers) -> tuple[np.ndarray, np.ndarray]:
+    """The number of packets lost before each one, and whether it repeats the one before."""
+    lost = np.zeros(len(packets), np.int32)
+    lost[1:] = (np.diff(headers.counter) - 1) % 16
+    repeated = np.zeros(len(packets), bool)
+    # An unchanged counter is a repeat or 15 lost packets. A repeat may carry a newer clock.
+    rows = np.flatnonzero(lost == 15)
+    in_header = headers.payload_at[rows, None] > _COLUMNS
+    repeated[rows] = ((packets[rows] == packets[rows - 1]) | in_header).all(axis=1)
+    lost[repeated | headers.discontinuity] = 0
+    return lost, repeated
+
+
+def _is_stuffed(packet: np.ndarray) -> bool:
+    """Whether the adaptation field is there to fill the packet, not just to carry a clock."""
+    if not packet[3] & 0x20:
+        return False
+    size, flags = int(packet[4]), int(packet[5])
+    return size == 0 or flags == 0 or (7 < size < PAYLOAD_BYTES and packet[4 + size] == 0xFF)
+
+
+def _read_pts(header: bytes) -> int | None:
+    if len(header) < 14 or not header[7] & 0x80:
+        return None
+    bits = int.from_bytes(header[9:14])
+    return (bits >> 33 & 0x7) << 30 | (bits >> 17 & 0x7FFF) << 15 | bits >> 1 & 0x7FFF

@@ -1,0 +1,1 @@
+"""RTP: headers, ordering, senders, and video that it carries directly."""

@@ -1,1 +1,0 @@
-"""Video input: from a source's bytes to decoded pictures."""

@@ -1,0 +1,1 @@
+"""The headend's certificate, and the tokens that it accepts."""

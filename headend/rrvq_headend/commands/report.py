@@ -1,0 +1,130 @@
+"""`rrvq report`."""
+
+from __future__ import annotations
+
+import gc
+import logging
+import sys
+from pathlib import Path
+
+import click
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.runtime.defaults import HEADEND_DB
+
+log = logging.getLogger(__name__)
+
+BREACH_STATUS = 3
+_FORMATS = ("table", "json", "csv", "html")
+_FILE = click.Path(dir_okay=False, path_type=Path)
+results_option = click.option(
+    "--db",
+    metavar="URL",
+    default=HEADEND_DB,
+    show_default=True,
+    help="The database of a headend, or of a receiver.",
+)
+
+
+@click.command()
+@results_option
+@click.option(
+    "--format",
+    "output_format",
+    type=click.Choice(_FORMATS),
+    help="A table to read, JSON for programs, CSV for a spreadsheet, or HTML with charts.  "
+    "[default: by the ending of --output, or else table]",
+)
+@click.option("--policy", "policy_file", type=_FILE, help="The contract's terms, as TOML.")
+@click.option(
+    "--from",
+    "start",
+    metavar="TIME",
+    help="An ISO date or time, in the policy's time zone unless it has an offset.",
+)
+@click.option("--to", "end", metavar="TIME", help="The period ends just before this.")
+@click.option("--channel", metavar="NAME", help="Only this channel.")
+@click.option("--receiver", metavar="NAME", help="Only this receiver.")
+@click.option(
+    "--incidents",
+    type=click.IntRange(0),
+    metavar="N",
+    default=10,
+    show_default=True,
+    help="List so many of the largest incidents.",
+)
+@click.option("--output", type=_FILE, help="Write to this file, not to standard output.")
+@click.option(
+    "--fail-on-breach", is_flag=True, help=f"Exit with {BREACH_STATUS} if a target is missed."
+)
+def report(
+    db: str,
+    output_format: str | None,
+    policy_file: Path | None,
+    start: str | None,
+    end: str | None,
+    channel: str | None,
+    receiver: str | None,
+    incidents: int,
+    output: Path | None,
+    fail_on_breach: bool,
+) -> None:
+    """Say whether each receiver and channel met its targets."""
+    from rrvq_common.storage.store import open_store
+    from rrvq_headend.reports.local_time import parse_time
+    from rrvq_headend.reports.policy import load_policy
+    from rrvq_headend.reports.reckoning.report import Selection, build_report
+    from rrvq_headend.reports.render.exports import BOM, as_csv, as_json
+    from rrvq_headend.reports.render.table import as_table
+
+    if output_format is None:
+        ending = output.suffix[1:].lower() if output else ""
+        output_format = ending if ending in _FORMATS else "table"
+    # Or the collector walks all that was just imported, again and again as rows come in.
+    gc.freeze()
+    policy = load_policy(policy_file)
+    start_s, end_s = (None if at is None else parse_time(at, policy.zone) for at in (start, end))
+    selection = Selection(start_s, end_s, channel, receiver)
+    with open_store(db, create=False) as store:
+        name = store.database.name
+        _protect_inputs(output, Path(name), policy_file)
+        if output_format == "html":
+            from rrvq_headend.reports.render.document import MAX_STEPS, as_html
+
+            found = build_report(
+                store, policy, selection, max_incidents=incidents, max_steps=MAX_STEPS
+            )
+            page = as_html(found, store)
+        else:
+            found = build_report(store, policy, selection, max_incidents=incidents)
+    filters = {"receiver": receiver, "channel": channel}
+    wanted = [f"the {kind} {each!r}" for kind, each in filters.items() if each is not None]
+    if wanted and not found.rows:
+        raise RrvqError(f"{name} has no results for {' and '.join(wanted)}")
+    if not wanted:
+        named = {each for window in policy.maintenance for each in window.channels}
+        for each in sorted(named - {row.channel for row in found.rows}):
+            log.warning("the policy has maintenance for %r, but no such channel has results", each)
+    if output_format == "csv":
+        text = (BOM if output else "") + as_csv(found)
+    elif output_format == "json":
+        text = as_json(found) + "\n"
+    elif output_format == "html":
+        text = page + "\n"
+    elif found.rows:
+        text = as_table(found) + "\n"
+    else:
+        text = f"No results in {name} yet. `rrvq receiver` measures some.\n"
+    if output:
+        output.write_bytes(text.encode())
+    else:
+        click.echo(text.encode(), nl=False)
+    if fail_on_breach and found.breached:
+        sys.exit(BREACH_STATUS)
+
+
+def _protect_inputs(output: Path | None, *inputs: Path | None) -> None:
+    if output and output.exists():
+        for path in inputs:
+            if path and path.is_file() and output.samefile(path):
+                raise RrvqError(f"--output would overwrite {path}, which the report reads")

@@ -1,0 +1,1 @@
+"""From stored seconds to figures, incidents and verdicts."""

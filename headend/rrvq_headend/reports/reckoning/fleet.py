@@ -1,0 +1,121 @@
+"""Each feed's state now, and its latest quarter of an hour. No policy is applied."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+import sqlalchemy as sa
+
+from rrvq_common.results.second import Cause
+from rrvq_common.storage import bulk, ledger, schema
+from rrvq_common.storage.ledger import MINUTE_S, QUARTER_S
+from rrvq_common.storage.store import Store
+from rrvq_headend.reports.reckoning.reading import Feed, list_feeds
+
+# Several uploads, and the few seconds by which an outage is stored late.
+SILENT_S = 30
+_FEEDS_AT_ONCE = 500
+
+
+class State(StrEnum):
+    """The worst first."""
+
+    NO_SIGNAL = "no_signal"
+    ERRORED = "errored"
+    SILENT = "silent"
+    NO_REFERENCE = "no_reference"
+    CLEAN = "clean"
+
+
+_STATES = tuple(State)
+
+
+@dataclass(frozen=True, eq=False)
+class Glance:
+    """`last_state` is that at the feed's end, and `kinds` uint8 (900,) for the seconds before."""
+
+    feed: Feed
+    state: State
+    last_state: State
+    cause: Cause
+    score: float | None
+    measured_s: int
+    errored_s: int
+    kinds: np.ndarray
+
+
+def fleet(store: Store, now_s: float) -> list[Glance]:
+    """The worst first."""
+    glances: list[Glance] = []
+    with store.database.reading() as connection:
+        feeds = list_feeds(connection)
+        for first in range(0, len(feeds), _FEEDS_AT_ONCE):
+            some = feeds[first : first + _FEEDS_AT_ONCE]
+            glances += _glances(some, _latest_states(connection, some), now_s)
+    return sorted(glances, key=_worst_first)
+
+
+def is_silent(feed: Feed, now_s: float) -> bool:
+    """Results from the future are a file's, and say nothing of now either."""
+    return abs(now_s - feed.end) > SILENT_S
+
+
+def _latest_states(connection: sa.Connection, feeds: Sequence[Feed]) -> np.ndarray:
+    """uint16 (feeds, 900)."""
+    places = {feed.id: (place, feed.end) for place, feed in enumerate(feeds)}
+    wanted = [(feed.id, feed.end - 2 * QUARTER_S + 1, feed.end) for feed in feeds]
+    states = np.zeros((len(feeds), 3 * QUARTER_S), ledger.WORD)
+    for row in bulk.select(connection, schema.states, wanted):
+        place, end = places[row.feed_id]
+        first = row.start - end + 2 * QUARTER_S
+        states[place, first : first + QUARTER_S] = ledger.unpack_states(row.data)
+    return states[:, QUARTER_S : 2 * QUARTER_S]
+
+
+def _glances(feeds: Sequence[Feed], states: np.ndarray, now_s: float) -> list[Glance]:
+    kinds = ledger.kind_of(states).astype(np.uint8)
+    errored, causes = kinds == ledger.ERRORED, ledger.cause_of(states)
+    recent = slice(-MINUTE_S, None)
+    conditions = {
+        State.NO_SIGNAL: causes[:, -1] == ledger.CAUSES.index(Cause.NO_SIGNAL),
+        State.ERRORED: errored[:, recent].any(axis=1),
+        State.NO_REFERENCE: kinds[:, -1] != ledger.CLEAN,
+    }
+    last = np.select(
+        list(conditions.values()), list(map(_STATES.index, conditions)), _STATES.index(State.CLEAN)
+    )
+    # Without an errored second, this is the latest one.
+    telling = QUARTER_S - 1 - errored[:, ::-1].argmax(axis=1)
+    # Time that nobody vouches for must not pull down a home that is measured otherwise.
+    vouched = kinds[:, recent] >= ledger.CLEAN
+    scores = ledger.score_of(states[:, recent]) * (vouched | ~vouched.any(axis=1, keepdims=True))
+    columns = (
+        last,
+        causes[np.arange(len(feeds)), telling],
+        scores.sum(axis=1) / np.maximum(1, (scores > 0).sum(axis=1)) / 100,
+        (kinds >= ledger.CLEAN).sum(axis=1),
+        errored.sum(axis=1),
+    )
+    return [
+        Glance(
+            feed=feed,
+            state=State.SILENT if is_silent(feed, now_s) else _STATES[state],
+            last_state=_STATES[state],
+            cause=ledger.CAUSES[cause],
+            score=score or None,
+            measured_s=measured_s,
+            errored_s=errored_s,
+            kinds=own,
+        )
+        for feed, own, state, cause, score, measured_s, errored_s in zip(
+            feeds, kinds, *(column.tolist() for column in columns), strict=True
+        )
+    ]
+
+
+def _worst_first(glance: Glance) -> tuple[int, float, int]:
+    errored = glance.errored_s / (glance.measured_s or 1)
+    return _STATES.index(glance.state), -errored, _STATES.index(glance.last_state)

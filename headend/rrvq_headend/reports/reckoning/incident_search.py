@@ -1,0 +1,72 @@
+"""Incidents without the rest of a report: a period's, or the one at a given second."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import sqlalchemy as sa
+
+from rrvq_common.storage.store import Store
+from rrvq_headend.reports import local_time, spans
+from rrvq_headend.reports.policy import Policy
+from rrvq_headend.reports.reckoning.grading import RUN_S, grade
+from rrvq_headend.reports.reckoning.incidents import TOGETHER_S, ChannelIncidents, Home, Incident
+from rrvq_headend.reports.reckoning.reading import Feed, list_feeds
+from rrvq_headend.reports.reckoning.report import Selection
+
+_FIRST_REACH_S = 600
+
+
+def list_incidents(
+    store: Store, policy: Policy, selection: Selection, places: range, *, latest: bool
+) -> tuple[list[Incident], int]:
+    """Those at `places` in order of lateness or else of bad seconds, and how many there are."""
+    receiver, ranked, total = selection.receiver, [], 0
+    with store.database.reading() as connection:
+        channels = defaultdict(list)
+        for feed in list_feeds(connection, selection.channel):
+            channels[feed.channel].append(feed)
+        for name, feeds in channels.items():
+            periods = [
+                selection.period(each) for each in feeds if receiver in (None, each.receiver)
+            ]
+            if not periods:
+                continue
+            starts, ends = zip(*periods, strict=True)
+            found = _during(connection, feeds, policy, min(starts), max(ends))
+            total += len(found.involving(receiver))
+            best = (found.latest if latest else found.largest)(receiver, places.stop)
+            ranked += [
+                ((-start if latest else -bad_s, start, name, leader), found)
+                for bad_s, start, leader in best
+            ]
+        chosen = sorted(ranked, key=lambda pair: pair[0])[places.start : places.stop]
+        return [each.describe(connection, key[-1], receiver, policy) for key, each in chosen], total
+
+
+def incident_at(
+    store: Store, policy: Policy, receiver: str, channel: str, at: int
+) -> Incident | None:
+    """The whole of the home's incident that holds this second, uncut by any period."""
+    reach_s = _FIRST_REACH_S
+    with store.database.reading() as connection:
+        feeds = list_feeds(connection, channel)
+        while feeds:
+            found = _during(connection, feeds, policy, at - reach_s, at + reach_s)
+            if (leader := found.holding(receiver, at)) is None:
+                break
+            incident = found.describe(connection, leader, receiver, policy)
+            if max(at - incident.start, incident.end - at) + RUN_S + TOGETHER_S < reach_s:
+                return incident
+            reach_s *= 8
+    return None
+
+
+def _during(
+    connection: sa.Connection, feeds: Sequence[Feed], policy: Policy, start: int, end: int
+) -> ChannelIncidents:
+    maintenance = local_time.maintenance(policy, feeds[0].channel, start, end)
+    open_time = spans.without(spans.of([(start, end)]), maintenance)
+    homes = [Home.of(grade(connection, feed, policy, start, end), open_time) for feed in feeds]
+    return ChannelIncidents(homes, policy.thresholds)

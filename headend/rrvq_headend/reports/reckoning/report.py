@@ -1,0 +1,160 @@
+"""The SLA report, from one state of the database."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+
+import numpy as np
+import sqlalchemy as sa
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.storage.store import Store
+from rrvq_headend.reports import local_time, spans
+from rrvq_headend.reports.policy import Policy
+from rrvq_headend.reports.reckoning.figures import Figures, reckon
+from rrvq_headend.reports.reckoning.grading import Graded, grade
+from rrvq_headend.reports.reckoning.incidents import ChannelIncidents, Home, Incident
+from rrvq_headend.reports.reckoning.reading import Feed, count_set_aside, list_feeds
+from rrvq_headend.reports.reckoning.steps import Step, count_steps, step_edges
+from rrvq_headend.reports.reckoning.verdicts import Verdict, judge
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Unix time, `end` excluded. Where one is None, each feed's own stored time gives it."""
+
+    start: int | None = None
+    end: int | None = None
+    channel: str | None = None
+    receiver: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.start is not None and self.end is not None and self.end <= self.start:
+            raise RrvqError("the period must end after it starts; its end is not included")
+
+    def period(self, feed: Feed) -> tuple[int, int]:
+        start = feed.start if self.start is None else self.start
+        end = max(start, feed.end) if self.end is None else self.end
+        return min(start, end), end
+
+
+@dataclass(frozen=True)
+class Row:
+    receiver: str
+    channel: str
+    start: int
+    end: int
+    figures: Figures
+    verdict: Verdict
+    set_aside_results: int
+    steps: tuple[Step, ...]
+    incidents: int = 0
+    shared_incidents: int = 0
+
+
+@dataclass(frozen=True)
+class Report:
+    """Rows by receiver and channel, and the incidents with the most bad seconds first."""
+
+    policy: Policy
+    selection: Selection
+    rows: tuple[Row, ...]
+    incidents: tuple[Incident, ...]
+
+    @property
+    def breached(self) -> bool:
+        return any(row.verdict.met is False for row in self.rows)
+
+    @property
+    def credit(self) -> Decimal | None:
+        if self.policy.penalty is None:
+            return None
+        return sum((row.verdict.credit for row in self.rows if row.verdict.credit), Decimal("0.00"))
+
+
+def build_report(
+    store: Store,
+    policy: Policy,
+    selection: Selection,
+    *,
+    max_incidents: int = 10,
+    max_steps: int = 0,
+) -> Report:
+    """With `max_steps`, all rows have their seconds in the same steps too: about that many."""
+    rows: list[Row] = []
+    largest = []
+    with store.database.reading() as connection:
+        channels = defaultdict(list)
+        periods: list[int] = []
+        for feed in list_feeds(connection, selection.channel):
+            channels[feed.channel].append(feed)
+            if selection.receiver in (None, feed.receiver):
+                periods += selection.period(feed)
+        edges = None
+        if max_steps and len(set(periods)) > 1:
+            edges = step_edges(policy.zone, min(periods), max(periods), max_steps)
+        for name, feeds in channels.items():
+            if any(selection.receiver in (None, feed.receiver) for feed in feeds):
+                some, found = _channel(connection, feeds, policy, selection, edges)
+                rows += some
+                largest += [
+                    ((-bad_s, start, name, leader), found)
+                    for bad_s, start, leader in found.largest(selection.receiver, max_incidents)
+                ]
+        incidents = tuple(
+            found.describe(connection, key[-1], selection.receiver, policy)
+            for key, found in sorted(largest, key=lambda pair: pair[0])[:max_incidents]
+        )
+    rows.sort(key=lambda row: (row.receiver, row.channel))
+    return Report(policy, selection, tuple(rows), incidents)
+
+
+def _channel(
+    connection: sa.Connection,
+    feeds: Sequence[Feed],
+    policy: Policy,
+    selection: Selection,
+    edges: np.ndarray | None,
+) -> tuple[list[Row], ChannelIncidents]:
+    """The homes that were not asked for are read too: they tell whose fault an incident was."""
+    periods = {
+        feed.id: selection.period(feed)
+        for feed in feeds
+        if selection.receiver in (None, feed.receiver)
+    }
+    start, end = min(low for low, _ in periods.values()), max(high for _, high in periods.values())
+    maintenance = local_time.maintenance(policy, feeds[0].channel, start, end)
+    open_time = spans.without(spans.of([(start, end)]), maintenance)
+    rows, homes = {}, []
+    for feed in feeds:
+        graded = grade(connection, feed, policy, start, end)
+        homes.append(Home.of(graded, open_time))
+        if feed.id in periods:
+            rows[feed.id] = _row(connection, graded, policy, periods[feed.id], maintenance, edges)
+    found = ChannelIncidents(homes, policy.thresholds)
+    counts = found.counts()
+    return [
+        replace(row, incidents=counts[feed_id][0], shared_incidents=counts[feed_id][1])
+        for feed_id, row in rows.items()
+    ], found
+
+
+def _row(
+    connection: sa.Connection,
+    graded: Graded,
+    policy: Policy,
+    period: tuple[int, int],
+    maintenance: np.ndarray,
+    edges: np.ndarray | None,
+) -> Row:
+    feed = graded.feed
+    figures = reckon(connection, graded, policy, spans.of([period]), maintenance)
+    open_time = spans.without(spans.of([period]), maintenance)
+    steps = () if edges is None else count_steps(graded, open_time, edges)
+    set_aside = count_set_aside(connection, feed.id, *period)
+    return Row(
+        feed.receiver, feed.channel, *period, figures, judge(figures, policy), set_aside, steps
+    )

@@ -1,0 +1,106 @@
+"""One feed over time, for charts. It shows what was stored, before any policy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.results.second import Cause, psnr_db
+from rrvq_common.storage import feeds, ledger
+from rrvq_common.storage.store import Store
+from rrvq_headend.reports import spans
+from rrvq_headend.reports.reckoning.figures import by_name
+from rrvq_headend.reports.reckoning.reading import read_faults, read_states
+
+
+@dataclass(frozen=True)
+class Bucket:
+    """Scores and causes include seconds without a reference; a PSNR is of measured ones only.
+
+    A PSNR is that of the mean MSE: infinite for a perfect picture, and None without any. The
+    interval's ends come from the means of the seconds' own, and are None if one has none.
+    """
+
+    start: int
+    end: int
+    measured_s: int
+    no_reference_s: int
+    unmeasured_s: int
+    errored_s: int
+    mean_score: float | None
+    worst_score: float | None
+    psnr_db: float | None
+    psnr_low_db: float | None
+    psnr_high_db: float | None
+    damaged_frames: int
+    missing_frames: int
+    rtp_lost: int
+    ts_continuity_errors: int
+    causes: Mapping[Cause, int]
+
+
+def timeline(
+    store: Store, receiver: str, channel: str, start: int, end: int, max_buckets: int
+) -> list[Bucket]:
+    """Buckets of equal whole seconds, the last perhaps shorter. None for an unknown feed."""
+    if end <= start or max_buckets < 1:
+        raise RrvqError("a timeline needs a period that ends after it starts, and a bucket")
+    width_s = -((start - end) // max_buckets)
+    starts = range(start, end, width_s)
+    size = len(starts)
+    kinds, causes = np.zeros((size, 4), int), np.zeros((size, len(ledger.CAUSES)), int)
+    scored, total, worst = np.zeros(size), np.zeros(size), np.full(size, math.inf)
+    with store.database.reading() as connection:
+        if (feed_id := feeds.find(connection, receiver, channel)) is None:
+            return []
+        faults = read_faults(connection, feed_id, start, end)
+        for seconds, states in read_states(connection, feed_id, spans.of([(start, end)])):
+            places, scores = (seconds - start) // width_s, ledger.score_of(states)
+            for grid, column in (
+                (kinds, ledger.kind_of(states)),
+                (causes, ledger.cause_of(states)),
+            ):
+                cells = places * grid.shape[1] + column
+                grid += np.bincount(cells, minlength=grid.size).reshape(grid.shape)
+            scored += np.bincount(places, scores > 0, size)
+            total += np.bincount(places, scores, size)
+            np.minimum.at(worst, places, np.where(scores > 0, scores, math.inf))
+
+    places, record = (faults.starts - start) // width_s, faults.records
+    counts = {
+        name: np.bincount(places, record[name], size)
+        for name in ("damaged_frames", "missing_frames", *ledger.LOSSES)
+    }
+    measured_s = kinds[:, ledger.CLEAN :].sum(axis=1)
+    in_error = (ledger.kind_of(record["state"]) >= ledger.CLEAN) & (record["mse"] != 0)
+    mse, mse_low, mse_high = (
+        np.bincount(places[in_error], record[name][in_error], size)
+        / np.where(measured_s, measured_s, math.nan)
+        for name in ("mse", "mse_low", "mse_high")
+    )
+    return [
+        Bucket(
+            start=low,
+            end=min(low + width_s, end),
+            measured_s=int(measured_s[place]),
+            no_reference_s=int(kinds[place, ledger.NO_REFERENCE]),
+            unmeasured_s=min(width_s, end - low) - int(kinds[place, ledger.NO_REFERENCE :].sum()),
+            errored_s=int(kinds[place, ledger.ERRORED]),
+            mean_score=float(total[place] / scored[place] / 100) if scored[place] else None,
+            worst_score=float(worst[place] / 100) if scored[place] else None,
+            psnr_db=_psnr_db(mse[place]),
+            psnr_low_db=_psnr_db(mse_high[place]),
+            psnr_high_db=_psnr_db(mse_low[place]),
+            causes=by_name(causes[place]),
+            **{name: int(sums[place]) for name, sums in counts.items()},
+        )
+        for place, low in enumerate(starts)
+    ]
+
+
+def _psnr_db(mse: float) -> float | None:
+    return None if math.isnan(mse) else psnr_db(mse)

@@ -1,0 +1,1 @@
+"""A finished report as text, JSON, CSV or HTML."""

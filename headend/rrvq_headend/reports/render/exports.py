@@ -1,0 +1,126 @@
+"""The report as JSON and as CSV. These keys are public: see docs/reports.md."""
+
+from __future__ import annotations
+
+import csv
+import io
+import json
+import math
+from collections.abc import Mapping
+from datetime import date, time
+from decimal import Decimal
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from rrvq_headend.reports.local_time import local
+from rrvq_headend.reports.reckoning.figures import Figures
+from rrvq_headend.reports.reckoning.incidents import Incident
+from rrvq_headend.reports.reckoning.report import Report, Row
+from rrvq_headend.reports.reckoning.verdicts import Check
+
+# Without this mark, Excel reads a file in the machine's own code page.
+BOM = "\ufeff"
+_FIGURES = (
+    *("measured_s", "no_reference_s", "unmeasured_s", "maintenance_s"),
+    *("errored_s", "severely_errored_s", "unavailable_s", "excused_s"),
+    *("availability", "errored_ratio", "severely_errored_ratio"),
+    *("damaged_frames", "missing_frames"),
+    *("mean_mse", "worst_mse", "mean_psnr_db", "worst_psnr_db", "mean_score"),
+)
+_COUNTS = ("incidents", "shared_incidents", "set_aside_results")
+_COLUMNS = (
+    *("receiver", "channel", "start", "end", "met", "verdict", "missed_targets"),
+    *("credit", "currency", *_FIGURES, *_COUNTS),
+)
+_FORMULA_SIGNS = "=+-@\uff1d\uff0b\uff0d\uff20"
+
+
+def as_json(report: Report) -> str:
+    return json.dumps(as_object(report), indent=2, allow_nan=False)
+
+
+def as_object(report: Report) -> dict[str, Any]:
+    """What `as_json` writes, as dictionaries and lists."""
+    zone = report.policy.zone
+    return plain(
+        {
+            "policy": vars(report.policy),
+            "credit": _money(report.credit),
+            "rows": [_row(row, report) for row in report.rows],
+            "incidents": [incident_values(incident, zone) for incident in report.incidents],
+        }
+    )
+
+
+def as_csv(report: Report) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(_COLUMNS)
+    for row in report.rows:
+        values = plain(_row(row, report))
+        missed = (check for check in row.verdict.checks if check.met is False)
+        values["missed_targets"] = " ".join(map(target_name, missed))
+        writer.writerow(_cell(values[name]) for name in _COLUMNS)
+    return text.getvalue()
+
+
+def target_name(check: Check) -> str:
+    return check.name if check.percentile is None else f"{check.name}_p{check.percentile}"
+
+
+def plain(value: Any) -> Any:
+    """Dataclasses and policy tables as what JSON can hold. It has no infinity: that is null."""
+    if isinstance(value, float | Decimal):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    return plain(vars(value)) if hasattr(value, "__dict__") else value
+
+
+def _row(row: Row, report: Report) -> dict[str, Any]:
+    policy = report.policy
+    return {
+        "receiver": row.receiver,
+        "channel": row.channel,
+        "start": local(row.start, policy.zone),
+        "end": local(row.end, policy.zone),
+        "met": row.verdict.met,
+        "verdict": row.verdict.word,
+        "credit": _money(row.verdict.credit),
+        "currency": policy.penalty and policy.penalty.currency,
+        **_figures(row.figures),
+        **{name: getattr(row, name) for name in _COUNTS},
+        "targets": row.verdict.checks,
+    }
+
+
+def _figures(figures: Figures) -> dict[str, Any]:
+    return {name: getattr(figures, name) for name in (*_FIGURES, "causes")}
+
+
+def incident_values(incident: Incident, zone: ZoneInfo) -> dict[str, Any]:
+    values = {**vars(incident), "duration_s": incident.duration_s}
+    values |= {name: local(values[name], zone) for name in ("start", "end", "worst_start")}
+    worst = values.pop("worst")
+    return {**values, "worst_metrics": worst and worst.metrics}
+
+
+def _money(amount: Decimal | None) -> str | None:
+    return None if amount is None else str(amount)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if not isinstance(value, str):
+        return value
+    # Many spreadsheets split at semicolons, so a cell can begin after one too.
+    parts = value.split(";")
+    risky = (part.lstrip(' "\u00a0\u3000').startswith(tuple(_FORMULA_SIGNS)) for part in parts)
+    return ";".join("'" * risk + part for risk, part in zip(risky, parts, strict=True))

@@ -1,0 +1,119 @@
+"""The report as plain text for a terminal of 100 columns. Long names fold, and none is cut."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
+
+from rich.cells import cell_len, chop_cells
+
+from rrvq_headend.reports.reckoning.incidents import Incident
+from rrvq_headend.reports.reckoning.report import Report, Row
+from rrvq_headend.reports.render.wording import clock, limit, rounded, subject, unit
+
+WIDTH = 100
+_GAP = "  "
+_NAMES = ("<Receiver", "<Channel")
+_VERDICTS = (*_NAMES, "Available\n%", "Unavail.\ns", "Errored\ns", "Severe\ns", "<Verdict")
+_TIMES = (*_NAMES, "Measured\ns", "No ref.\ns", "No receiver\ns", "Maint.\ns", "PSNR\ndB", "Score")
+_INCIDENTS = ("<Homes", "<Channel", "<Start", "Lasted\ns", "Bad\ns", "<Cause", "Lost\npackets")
+
+
+def as_table(report: Report) -> str:
+    """The report has at least one row."""
+    rows, penalty = report.rows, report.policy.penalty
+    start, end = min(row.start for row in rows), max(row.end for row in rows)
+    period = f"From {_time(start, report)} to {_time(end, report)}, {report.policy.time_zone}"
+    if any((row.start, row.end) != (start, end) for row in rows):
+        period += "; each row over its own stored time"
+    targets = "; ".join(f"{subject(check)} {limit(check)}" for check in rows[0].verdict.checks)
+    heads = (*_VERDICTS, f"Credit\n{penalty.currency}") if penalty else _VERDICTS
+    parts = [
+        [*_folded(period), *_folded(f"Targets: {targets}")],
+        _grid(heads, [_verdict_cells(row)[: len(heads)] for row in rows]),
+        _folded(f"Credit owed: {report.credit} {penalty.currency}") if penalty else [],
+        _grid(_TIMES, [_time_cells(row) for row in rows]),
+        [line for row in rows for note in _notes(row) for line in _folded(note)],
+    ]
+    if report.incidents:
+        cells = [_incident_cells(incident, report) for incident in report.incidents]
+        parts.append(["The incidents with the most bad seconds:", *_grid(_INCIDENTS, cells)])
+    return "\n\n".join("\n".join(lines) for lines in parts if lines)
+
+
+def _verdict_cells(row: Row) -> tuple[object, ...]:
+    figures, verdict = row.figures, row.verdict
+    percent = None if figures.availability is None else 100 * figures.availability
+    counts = (figures.unavailable_s, figures.errored_s, figures.severely_errored_s)
+    credit = "-" if verdict.credit is None else verdict.credit
+    return row.receiver, row.channel, rounded(percent, 3), *counts, verdict.word, credit
+
+
+def _time_cells(row: Row) -> tuple[object, ...]:
+    figures = row.figures
+    times = (
+        figures.measured_s,
+        figures.no_reference_s,
+        figures.unmeasured_s,
+        figures.maintenance_s,
+    )
+    means = rounded(figures.mean_psnr_db, 1), rounded(figures.mean_score, 2)
+    return row.receiver, row.channel, *times, *means
+
+
+def _incident_cells(incident: Incident, report: Report) -> tuple[object, ...]:
+    shared = f"{len(incident.receivers)} of {incident.homes_measuring} at once"
+    return (
+        shared if incident.shared else incident.worst_receiver,
+        incident.channel,
+        _time(incident.start, report),
+        incident.duration_s,
+        incident.bad_s,
+        incident.cause.replace("_", " "),
+        incident.rtp_lost or "-",
+    )
+
+
+def _notes(row: Row) -> Iterator[str]:
+    feed = f"{row.receiver}, {row.channel}"
+    for check in row.verdict.checks:
+        if check.met is False:
+            value = rounded(check.value, 4 if unit(check) == "%" else 2, up=not check.at_least)
+            yield f"{feed}: {subject(check)} {value}{unit(check)}, target {limit(check)}"
+    if row.figures.excused_s:
+        yield f"{feed}: {row.figures.excused_s} s were errored by causes that do not count"
+    if row.set_aside_results:
+        count = row.set_aside_results
+        yield f"{feed}: results set aside because another run covered the same seconds: {count}"
+
+
+def _time(unix_s: int, report: Report) -> str:
+    return clock(unix_s, report.policy.zone)
+
+
+def _folded(text: str) -> list[str]:
+    lines = [""]
+    for word in (part for whole in text.split(" ") for part in chop_cells(whole, WIDTH - 2)):
+        if cell_len(f"{lines[-1]} {word}") > WIDTH:
+            lines.append(" ")
+        lines[-1] = f"{lines[-1]} {word}" if lines[-1] else word
+    return lines
+
+
+def _grid(heads: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
+    """A heading that begins with < is set to the left. The first two columns hold names."""
+    titles = [("\n" + head.lstrip("<")).split("\n")[-2:] for head in heads]
+    grid = [*zip(*titles, strict=True), *([str(cell) for cell in row] for row in rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*grid, strict=True)]
+    while sum(widths) + len(_GAP) * (len(widths) - 1) > WIDTH and max(widths[:2]) > 8:
+        widths[widths[1] > widths[0]] -= 1
+    grid.insert(2, ["-" * width for width in widths])
+    lines = []
+    for row in grid:
+        for cells in zip_longest(*map(chop_cells, row, widths), fillvalue=""):
+            padded = []
+            for head, cell, width in zip(heads, cells, widths, strict=True):
+                space = " " * (width - cell_len(cell))
+                padded.append(cell + space if head.startswith("<") else space + cell)
+            lines.append(_GAP.join(padded).rstrip())
+    return lines

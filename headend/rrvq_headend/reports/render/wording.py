@@ -1,0 +1,73 @@
+"""Figures, times and targets in words, alike in the table, the HTML report and the page."""
+
+from __future__ import annotations
+
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from itertools import pairwise
+from zoneinfo import ZoneInfo
+
+from rrvq_common.storage.ledger import DAY_S, HOUR_S, MINUTE_S
+from rrvq_headend.reports.local_time import local
+from rrvq_headend.reports.reckoning.verdicts import Check
+
+_TARGETS = {
+    "availability_percent": ("availability", "%"),
+    "errored_percent": ("errored seconds", "%"),
+    "severely_errored_percent": ("severely errored seconds", "%"),
+    "psnr_db": ("PSNR", " dB"),
+    "score": ("score", ""),
+}
+_UNITS = ((DAY_S, "d"), (HOUR_S, "h"), (MINUTE_S, "min"), (1, "s"))
+
+
+def rounded(value: float | None, places: int, up: bool = False) -> str:
+    """Towards the worse side, so that no figure seems to meet a target that it misses."""
+    if value is None or math.isinf(value):
+        return "-" if value is None else "inf"
+    exact = Decimal(f"{value:.12g}")
+    return f"{exact.quantize(Decimal(10) ** -places, ROUND_CEILING if up else ROUND_FLOOR):f}"
+
+
+def figure(value: float | None, places: int, unit: str = "", up: bool = False) -> str:
+    """As `rounded`, with the signs that a page can show."""
+    if value is None:
+        return "\N{EN DASH}"
+    return ("∞" if math.isinf(value) else rounded(value, places, up)) + unit
+
+
+def share(part: int, whole: int, up: bool = False) -> str:
+    return figure(100 * part / whole if whole else None, 3, "%", up)
+
+
+def subject(check: Check) -> str:
+    name = _TARGETS[check.name][0]
+    return name if check.percentile is None else f"{name} at percentile {check.percentile}"
+
+
+def unit(check: Check) -> str:
+    return _TARGETS[check.name][1]
+
+
+def limit(check: Check) -> str:
+    return f"at {'least' if check.at_least else 'most'} {check.limit}{unit(check)}"
+
+
+def achieved(check: Check) -> str:
+    """With as many places as the limit has, or a figure that meets it could seem to miss it."""
+    places = max(3 if unit(check) == "%" else 2, min(9, len(f"{check.limit:f}".partition(".")[2])))
+    return figure(check.value, places, unit(check), up=not check.at_least)
+
+
+def clock(unix_s: int, zone: ZoneInfo) -> str:
+    return local(unix_s, zone).replace(tzinfo=None).isoformat(" ")
+
+
+def duration(length_s: int) -> str:
+    """In its two largest units."""
+    for (large_s, large), (small_s, small) in pairwise(_UNITS):
+        if length_s >= large_s:
+            rest = length_s % large_s // small_s
+            text = f"{length_s // large_s:,} {large}" + (f" {rest} {small}" if rest else "")
+            return text.replace(" ", "\N{NO-BREAK SPACE}")
+    return f"{length_s}\N{NO-BREAK SPACE}s"

@@ -1,0 +1,1 @@
+"""Faulty networks on demand: loss models, datagrams, playout and a relay."""

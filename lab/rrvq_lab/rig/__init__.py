@@ -1,0 +1,1 @@
+"""What benchmarks, training and tests are built from: processes, databases and ground truth."""

@@ -1,0 +1,1 @@
+"""Which frame of the reference each picture is, and when it was on screen."""

@@ -1,0 +1,1 @@
+"""The calls to the headend's reference service, and their budget."""

@@ -1,0 +1,71 @@
+"""Checks a headend's answer against its query, before anything is built on it."""
+
+from __future__ import annotations
+
+from rrvq_common.media.picture import CLOCK_HZ
+from rrvq_common.media.timestamps import PTS_MODULUS
+from rrvq_common.reference.sample import SAMPLED_BLOCKS, SAMPLED_PROJECTIONS
+from rrvq_common.v1 import reference_pb2 as pb
+
+MAX_FRAME = 1 << 48
+SIDES = range(2, 8193)
+MAX_PIXELS = 8192 * 4352
+DURATIONS = range(CLOCK_HZ // 300, 10 * CLOCK_HZ + 1)
+_PROGRESS = (pb.PROGRESS_LIVE, pb.PROGRESS_READING, pb.PROGRESS_ENDED)
+
+
+def fault(query: pb.Query, answer: pb.Answer) -> str | None:
+    """What is wrong with the answer, if anything. `Scheme` checks a description."""
+    kind = query.WhichOneof("kind")
+    if answer.WhichOneof("kind") != kind:
+        return "it answered what was not asked"
+    if kind == "locate":
+        return _location_fault(answer.locate)
+    if kind == "announce":
+        return _announcement_fault(query.announce, answer.announce)
+    if kind == "ladder":
+        return _ladder_fault(query.ladder, answer.ladder)
+    return None
+
+
+def stalled_at(answer: pb.Answer) -> int | None:
+    """How far the headend has read its file, if the answer only says to ask again."""
+    if answer.locate.progress == pb.PROGRESS_READING and not answer.locate.HasField("frame"):
+        return answer.locate.end
+    if answer.announce.progress == pb.PROGRESS_READING and not answer.announce.digests:
+        return answer.announce.first
+    return None
+
+
+def _location_fault(found: pb.Location) -> str | None:
+    beyond = found.end > MAX_FRAME or (found.HasField("frame") and found.frame >= found.end)
+    if beyond or found.progress not in _PROGRESS:
+        return "it located a frame that it cannot have"
+    if len(found.sample) > 2 * SAMPLED_BLOCKS * SAMPLED_PROJECTIONS:
+        return "it sent too long a sample"
+    return None
+
+
+def _announcement_fault(query: pb.AnnounceQuery, sent: pb.Announcement) -> str | None:
+    count = len(sent.digests)
+    if count > query.at_most or sent.first < query.first or sent.progress not in _PROGRESS:
+        return "it announced other frames than were asked for"
+    if not count:
+        return None
+    if len(sent.motion) != count or len(sent.pts_offsets) not in (0, count - 1):
+        return "it announced lists of unequal lengths"
+    if sent.width not in SIDES or sent.height not in SIDES or sent.width * sent.height > MAX_PIXELS:
+        return f"it announced pictures of {sent.width}x{sent.height}"
+    if sent.duration not in DURATIONS:
+        return f"it announced frames that last {sent.duration / CLOCK_HZ:g} s"
+    if any(abs(offset) > PTS_MODULUS for offset in sent.pts_offsets):
+        return "it announced impossible timestamps"
+    return None
+
+
+def _ladder_fault(query: pb.LadderQuery, sent: pb.LadderBytes) -> str | None:
+    gone, lengths = set(sent.gone), query.lengths
+    size = sum(length for index, length in enumerate(lengths) if index not in gone)
+    if len(sent.data) != size or any(index >= len(lengths) for index in gone):
+        return "it sent other bytes than were asked for"
+    return None

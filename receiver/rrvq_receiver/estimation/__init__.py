@@ -1,0 +1,1 @@
+"""The map of a damaged frame: each block's MSE against the reference."""

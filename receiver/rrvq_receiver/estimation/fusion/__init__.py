@@ -1,0 +1,1 @@
+"""The default profile's prior before a measurement, and its smoothing after one."""

@@ -1,0 +1,111 @@
+"""A frame's prior, from the tracker, the maps of its references, and its own picture."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rrvq_receiver.estimation.fusion.evidence import Evidence, Forecast
+from rrvq_receiver.estimation.fusion.grids import as_features, beside, log, pooled
+from rrvq_receiver.estimation.fusion.network import Network
+from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS
+from rrvq_receiver.simd.building import kernel
+from rrvq_receiver.tracking.motion import carry
+from rrvq_receiver.tracking.track import Track
+
+# A belief is a stack of macroblock maps: the expected MSE, its root, and the root's deviation.
+BELIEF_LAYERS = 3
+
+
+def forecast(
+    network: Network,
+    evidence: Evidence,
+    track: Track,
+    beliefs: tuple[np.ndarray, np.ndarray, np.ndarray],
+    next_change: np.ndarray,
+) -> Forecast:
+    """`beliefs` are those of the past and future references, and of the latest earlier frame."""
+    past, future, earlier = beliefs
+    seen, lost, marks = evidence.statistics, track.lost, track.marks
+    if track.motion is None:
+        carried, intra, speed = np.zeros_like(past), np.ones_like(lost), np.zeros_like(lost)
+        ahead = speed
+    else:
+        weights, vectors = track.motion.weights, track.motion.vectors
+        carried, intra, ahead = carry(track.motion, past, future), 1 - weights.sum(0), weights[1]
+        speed = (weights * (np.abs(vectors[..., 0]) + np.abs(vectors[..., 1]))).sum(0)
+    texture = seen.across**2 + seen.down**2
+    edges = (np.maximum(seen.left - seen.across, 0) + np.maximum(seen.top - seen.down, 0)) ** 2
+    picture = np.stack([seen.change, next_change, evidence.activity, seen.variance, texture, edges])
+    sizes = np.concatenate(
+        [
+            carried,
+            [past[0], future[0], earlier[0], speed, lost * speed, intra * marks * seen.variance],
+            picture,
+            picture * lost,
+            [lost * earlier[0], lost * carried[0], marks * edges],
+        ]
+    )
+    sizes = log(pooled(sizes))
+    shares = pooled(np.stack([lost, marks, intra, ahead, seen.correlation]))
+    near = beside(np.stack([sizes[0], sizes[9], sizes[14], sizes[17], shares[0], shares[1]]))
+    marked = shares[1] / (shares[1].sum() + 1e-3)
+    constants = [
+        *(track.kind == kind for kind in "IBM"),
+        evidence.codec == "hevc",
+        evidence.codec == "mpeg2video",
+        np.log1p(evidence.held),
+        *log(shares[:2].mean(axis=(1, 2))),
+        *(sizes[[0, 9, 11, 13]] * marked).sum(axis=(1, 2)),
+    ]
+    features = as_features([sizes, shares, near, evidence.grid.fill[None]], constants)
+    return Forecast(features, softmax(network(features)), carried[0])
+
+
+def softmax(scores: np.ndarray) -> np.ndarray:
+    chances = np.exp(np.maximum(scores - scores.max(axis=0), -20))
+    return chances / chances.sum(axis=0)
+
+
+@kernel
+def moments(chances: np.ndarray) -> np.ndarray:
+    """From chances of levels to the mean, mean root and the root's deviation: (3, blocks)."""
+    found = np.zeros((3, chances.shape[1]), np.float32)
+    mean, root, total = found[0], found[1], found[2]
+    for level in range(len(LEVELS)):
+        line, value, value_root = chances[level], LEVELS[level], np.sqrt(LEVELS[level])
+        for block in range(len(line)):
+            mean[block] += value * line[block]
+            root[block] += value_root * line[block]
+            total[block] += line[block]
+    for block in range(len(total)):
+        mean[block] /= total[block]
+        root[block] /= total[block]
+        total[block] = np.sqrt(max(mean[block] - root[block] * root[block], np.float32(0)))
+    return found
+
+
+def belief(evidence: Evidence, track: Track, ahead: Forecast, chances: np.ndarray) -> np.ndarray:
+    """Shares each block's error out among its macroblocks, as the tracker suggests."""
+    found = moments(chances).reshape(BELIEF_LAYERS, *evidence.grid.shape)
+    fresh = track.lost + 0.1 * track.marks + 0.02
+    return _shared_out(found, evidence.grid.fill, ahead.inherited, fresh)
+
+
+@kernel
+def _shared_out(
+    found: np.ndarray, fill: np.ndarray, inherited: np.ndarray, fresh: np.ndarray
+) -> np.ndarray:
+    rows, columns = fresh.shape
+    shared = np.empty((BELIEF_LAYERS, rows, columns), np.float32)
+    for y in range(rows):
+        for x in range(columns):
+            mean = found[0, y >> 1, x >> 1] / fill[y >> 1, x >> 1]
+            shared[0, y, x] = inherited[y, x] + mean * fresh[y, x] + np.float32(1e-9)
+    whole = pooled(shared[:1])
+    for y in range(rows):
+        for x in range(columns):
+            share = shared[0, y, x] / (whole[0, y >> 1, x >> 1] * fill[y >> 1, x >> 1])
+            shared[0, y, x] = found[0, y >> 1, x >> 1] * share
+            for layer in (1, 2):
+                shared[layer, y, x] = found[layer, y >> 1, x >> 1] * np.sqrt(share)
+    return shared

@@ -1,0 +1,1 @@
+"""The published method, as the profile `paper`."""

@@ -1,0 +1,1 @@
+"""The default profile's decoder: the reference's projections from syndromes and our own picture."""

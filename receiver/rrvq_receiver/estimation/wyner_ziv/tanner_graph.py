@@ -1,0 +1,143 @@
+"""The binary half of the decoder: words of 16 bits, and the checks that they are in.
+
+Messages are probabilities and their ratios: sum-product without a logarithm or an exponential.
+Words are updated in turn, each seeing the news of those before it.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rrvq_common.reference.ldpca import Checks, Graph, to_bits
+from rrvq_receiver.simd.building import WIDTH, inlined, kernel
+from rrvq_receiver.simd.lanes import above, clear_of_zero, clip, load, ones_in, spread, store
+
+ITERATIONS = 60
+# Give up after this many iterations without fewer unmet checks.
+PATIENCE = 5
+ZERO, ONE = np.float32(0), np.float32(1)
+_SURE, _LEAST_SENT, _LEAST_PRODUCT = np.float32(1 - 3e-5), np.float32(3e-3), np.float32(1e-30)
+MOST_ODDS = np.float32(1e6)
+# A check's lanes are stored over and over, so that a load at an offset is a rotation.
+_ROW = 4 * WIDTH
+
+
+Wiring = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+class Web(NamedTuple):
+    """Odds are P(1) / P(0). An edge sends its check P(0) - P(1), and a check keeps the product."""
+
+    starts: np.ndarray
+    rotations: np.ndarray
+    check_of: np.ndarray
+    sent: np.ndarray
+    product: np.ndarray
+    decided: np.ndarray
+    unmet: np.ndarray
+
+
+def wiring(graph: Graph, checks: Checks) -> Wiring:
+    """As a plain tuple, which Numba takes far quicker than a named one."""
+    return graph.starts, graph.rotations, checks.of_edge, checks.parities
+
+
+@kernel
+def new_web(wired: Wiring) -> Web:
+    """All bits begin as certain zeros."""
+    starts, rotations, check_of, parities = wired
+    sent, product = floats(len(check_of) * WIDTH), floats(len(parities) * _ROW)
+    unmet = np.empty(len(parities), np.uint16)
+    for edge in range(len(check_of)):
+        store(sent, edge * WIDTH, spread(ONE))
+    for check in range(len(parities)):
+        unmet[check] = parities[check]
+        for lane in range(_ROW):
+            product[check * _ROW + lane] = -ONE if parities[check] >> (lane % WIDTH) & 1 else ONE
+    return Web(
+        starts, rotations, check_of, sent, product, np.zeros(len(starts) - 1, np.uint16), unmet
+    )
+
+
+@kernel
+def scratch(web: Web, words: int) -> np.ndarray:
+    """Room for what so many words hear, kept from `hear` to `tell`."""
+    degree = np.int64(0)
+    for word in range(len(web.decided)):
+        degree = np.maximum(degree, np.int64(web.starts[word + 1] - web.starts[word]))
+    return floats(words * degree * 2 * WIDTH)
+
+
+@kernel
+def floats(count: int) -> np.ndarray:
+    """Not filled. It begins a cache line, so that a vector lies in as few as it can."""
+    room = np.empty(count + WIDTH, np.float32)
+    skipped = -(np.int64(room.ctypes.data) >> 2) & (WIDTH - 1)
+    return room[skipped : skipped + count]
+
+
+@inlined
+def hear(web: Web, word: int, heard: np.ndarray, first: int, listen: bool) -> Any:
+    """What its checks make of a word's odds. `heard` is filled for the edges from `first` on."""
+    one = zero = spread(ONE)
+    for edge in range(web.starts[word], web.starts[word + 1]):
+        inverse = spread(ONE) / load(web.sent, edge * WIDTH)
+        product = load(web.product, web.check_of[edge] * _ROW + WIDTH + web.rotations[edge])
+        others = clip(product * inverse, -_SURE, _SURE) if listen else spread(ZERO)
+        store(heard, (edge - first) * 2 * WIDTH, others)
+        store(heard, (edge - first) * 2 * WIDTH + WIDTH, inverse)
+        one, zero = one * (spread(ONE) - others), zero * (spread(ONE) + others)
+    return clip(one / (zero + spread(_LEAST_PRODUCT)), ONE / MOST_ODDS, MOST_ODDS)
+
+
+@inlined
+def tell(web: Web, word: int, heard: np.ndarray, first: int, one: Any, zero: Any) -> None:
+    """Each check gets the word's chances, leaving out what it said itself."""
+    decided = above(one, zero)
+    changed, web.decided[word] = np.uint32(decided ^ web.decided[word]), decided
+    for edge in range(web.starts[word], web.starts[word + 1]):
+        others = load(heard, (edge - first) * 2 * WIDTH)
+        for_zero, for_one = zero * (spread(ONE) - others), one * (spread(ONE) + others)
+        news = clear_of_zero((for_zero - for_one) / (for_zero + for_one), _LEAST_SENT)
+        store(web.sent, edge * WIDTH, news)
+        at = web.check_of[edge] * _ROW + web.rotations[edge]
+        product = load(web.product, at + WIDTH) * load(heard, (edge - first) * 2 * WIDTH + WIDTH)
+        product = clear_of_zero(product * news, _LEAST_PRODUCT)
+        for copy in range(3):
+            store(web.product, at + copy * WIDTH, product)
+        turned = changed << web.rotations[edge]
+        web.unmet[web.check_of[edge]] ^= turned | turned >> WIDTH
+
+
+@inlined
+def count_unmet(web: Web) -> int:
+    count = 0
+    for word in web.unmet:
+        count += ones_in(word)
+    return count
+
+
+def solve_binary(graph: Graph, checks: Checks, doubt: np.ndarray) -> np.ndarray | None:
+    """Bits that meet all the checks, or None. Each is 1 with its chance in `doubt`."""
+    met, decided = _iterate(wiring(graph, checks), doubt.astype(np.float32))
+    return to_bits(decided) if met else None
+
+
+@kernel
+def _iterate(wired: Wiring, doubt: np.ndarray) -> tuple[bool, np.ndarray]:
+    web = new_web(wired)
+    heard = scratch(web, 1)
+    fewest, fewest_at = WIDTH * len(web.unmet) + 1, 0
+    for iteration in range(ITERATIONS):
+        for word in range(len(web.decided)):
+            by_checks = hear(web, word, heard, web.starts[word], iteration > 0)
+            chance = load(doubt, word * WIDTH)
+            tell(web, word, heard, web.starts[word], by_checks * chance, spread(ONE) - chance)
+        unmet = count_unmet(web)
+        if unmet < fewest:
+            fewest, fewest_at = unmet, iteration
+        if unmet == 0 or iteration - fewest_at >= 3 * PATIENCE:
+            break
+    return fewest == 0, web.decided

@@ -1,0 +1,55 @@
+"""How coarsely a picture was quantised, on H.264's 8-bit QP scale."""
+
+from __future__ import annotations
+
+import numpy as np
+from av.sidedata.encparams import VideoEncParams, VideoEncParamsType
+
+from rrvq_common.bitstream.hevc_quantiser import HevcQuantiser
+from rrvq_common.media.picture import Picture
+
+MAX_QP = 51
+# Prime, so that the samples fall on I, P and B pictures alike in the usual GOPs.
+SAMPLE_EVERY = 7
+# Where AVVideoBlockParams keeps delta_qp. PyAV's own qp_map() takes milliseconds.
+_DELTA_AT = 16
+
+
+class Quantiser:
+    """For every picture of one stream, opened with `motion`. Most pictures give None."""
+
+    def __init__(self) -> None:
+        self._hevc = HevcQuantiser()
+        self._wait = 0
+
+    def read(self, picture: Picture) -> float | None:
+        coded = picture.coded
+        qp: float | None = None
+        self._wait -= 1
+        if coded is None:
+            return None
+        if coded.codec == "hevc":
+            qp = self._hevc.read(coded) if picture.kind == "I" else None
+        elif self._wait <= 0 and not coded.gaps and not picture.frame.is_corrupt:
+            # Concealed blocks have no quantiser of their own, so wait for a whole picture.
+            self._wait = SAMPLE_EVERY
+            qp = _exported_qp(picture)
+        if qp is None or not -6 * (picture.bit_depth - 8) <= qp <= MAX_QP:
+            return None
+        return float(qp)
+
+
+def _exported_qp(picture: Picture) -> float | None:
+    exported = picture.frame.side_data.get("VIDEO_ENC_PARAMS")
+    if not isinstance(exported, VideoEncParams) or not exported.nb_blocks:
+        return None
+    offset, strides = exported.blocks_offset + _DELTA_AT, (exported.block_size,)
+    data = memoryview(exported)  # type: ignore[arg-type]
+    deltas = np.ndarray((exported.nb_blocks,), np.int32, data, offset, strides)
+    if exported.codec_type == VideoEncParamsType.H264:
+        return exported.qp + float(deltas.mean()) - 6 * (picture.bit_depth - 8)
+    if exported.codec_type == VideoEncParamsType.MPEG2:
+        # With a matrix entry of 16 the scale is the step, and H.264's step is 2^((QP - 4) / 6).
+        steps = np.maximum(exported.qp + deltas, 1)
+        return 4 + 6 * float(np.log2(steps, dtype=np.float32).mean())
+    return None

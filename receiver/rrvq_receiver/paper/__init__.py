@@ -1,1 +1,0 @@
-"""The paper profile: the method as published, and the baseline for ours."""

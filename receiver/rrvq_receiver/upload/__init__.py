@@ -1,0 +1,1 @@
+"""The way of a second into the local database, and from there to the headend."""

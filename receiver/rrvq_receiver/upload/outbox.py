@@ -1,0 +1,258 @@
+"""Saves results in the receiver's own database, and uploads them from there."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Sequence
+
+import grpc
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.results.codec import MAX_BATCH_BLOCKS, START_RANGE, check_name, map_blocks
+from rrvq_common.results.second import Second
+from rrvq_common.storage.store import Pending, Store
+from rrvq_common.v1.results_pb2 import UploadRequest
+from rrvq_common.v1.results_pb2_grpc import ResultsStub
+from rrvq_common.wire import channel_metadata
+from rrvq_receiver.client.connection import mistake, printable
+from rrvq_receiver.clock import Clock
+from rrvq_receiver.upload.unsynced import Unplaced
+from rrvq_receiver.upload.write_buffer import Unsaved
+
+log = logging.getLogger(__name__)
+
+INTERVAL_S = 5.0
+CALL_TIMEOUT_S = 30.0
+CLOSE_TIMEOUT_S = 10.0
+# With the link's share, within the 10 s that container engines allow after SIGTERM.
+HURRIED_TIMEOUT_S = 4.0
+BATCH_SECONDS = 250
+# A line of 64 kbit/s carries this well within the call's time.
+BATCH_BYTES = 1 << 17
+RETRY_REFUSED_S = 3600
+
+
+class Outbox:
+    """Uploads whatever the store holds for `receiver`, from earlier runs and other channels too.
+
+    Without a connection it only saves. The store and the connection stay the caller's to close.
+    With a `clock`, seconds come in its run time and are stored on the headend's.
+    `hurried` tells whether the process has been asked to stop.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        receiver: str,
+        channel: str,
+        connection: grpc.Channel | None,
+        *,
+        interval_s: float | None = None,
+        clock: Clock | None = None,
+        hurried: Callable[[], bool] = lambda: False,
+    ) -> None:
+        check_name("receiver", receiver)
+        check_name("channel", channel)
+        self._store = store
+        self._receiver = receiver
+        self._channel = channel
+        self._interval_s = interval_s or INTERVAL_S
+        self._closing = threading.Event()
+        self._closed_at, self._close_s = float("inf"), CLOSE_TIMEOUT_S
+        self._hurried = hurried
+        self._refused_up_to_id = 0
+        self._refused_at = 0.0
+        # A full disk can keep acknowledged entries from being removed.
+        self._acknowledged_up_to_id = 0
+        self._clock = clock
+        self._unplaced = Unplaced(store, receiver, clock) if clock and connection else None
+        self._unsaved = Unsaved(channel, self._save, clock, follows_headend=bool(self._unplaced))
+        # Keeps the clock from being set between choosing a second's place and saving it there.
+        self._placing = threading.Lock()
+        self._problem: str | None = None
+        self._thread: threading.Thread | None = None
+        if connection is not None:
+            self._stub = ResultsStub(connection)
+            self._thread = threading.Thread(target=self._run, name="outbox", daemon=True)
+            self._thread.start()
+
+    def __enter__(self) -> Outbox:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def add(self, seconds: Sequence[Second]) -> None:
+        """Commit the seconds locally, or else keep them in memory. It never waits for the network.
+
+        Only a live run goes on once seconds are lost: a file can be measured again.
+        """
+        with self._placing:
+            self._unsaved.add(seconds)
+        if self._unsaved.lost and not self._clock:
+            self.close()
+
+    def close(self, timeout_s: float = CLOSE_TIMEOUT_S) -> None:
+        """Upload what is left, for at most `timeout_s`. The rest waits for the next run.
+
+        It fails if any second of this run is neither saved nor uploaded.
+        """
+        if self._closing.is_set():
+            return
+        self._closed_at = time.monotonic()
+        self._close_s = timeout_s
+        self._closing.set()
+        if self._thread:
+            self._thread.join()
+        self._unsaved.flush()
+        if self._thread and self._left_over():
+            log.warning(
+                "some results were not uploaded (%s); they stay in %s for the next run",
+                self._problem or "time ran out",
+                self._store.database.name,
+            )
+        if lost := self._unsaved.at_risk + self._unsaved.lost:
+            raise RrvqError(f"{lost} seconds of results are lost: {self._unsaved.last_problem}")
+
+    @property
+    def _deadline(self) -> float:
+        most_s = HURRIED_TIMEOUT_S if self._hurried() else self._close_s
+        return self._closed_at + min(self._close_s, most_s)
+
+    def _save(self, seconds: Sequence[Second], *, placed: bool, for_upload: bool) -> None:
+        if self._unplaced and not placed:
+            self._unplaced.add(self._channel, seconds)
+        else:
+            self._store.save(self._receiver, self._channel, seconds, for_upload=for_upload)
+
+    def _left_over(self) -> bool:
+        after_id = 0 if self._refused_up_to_id else self._acknowledged_up_to_id
+        unplaced = self._unplaced and self._unplaced.waiting()
+        return bool(self._store.pending(self._receiver, 1, after_id) or unplaced)
+
+    def _run(self) -> None:
+        if self._clock:
+            self._upload_all()
+        warned = False
+        while not self._closing.wait(self._interval_s):
+            self._upload_all()
+            if self._problem and not warned and not self._closing.is_set():
+                log.warning("cannot upload results for now (%s); they are kept", self._problem)
+            warned = self._problem is not None
+        self._upload_all()
+
+    def _upload_all(self) -> None:
+        if time.monotonic() > self._refused_at + RETRY_REFUSED_S:
+            self._refused_up_to_id = 0
+        try:
+            self._check_clock()
+            if self._unsaved.failing:
+                self._work_off(self._unsaved.pending, self._upload_unsaved)
+            else:
+                self._acknowledged_up_to_id = 0
+            self._place()
+            self._work_off(self._pending, self._upload)
+        except grpc.RpcError as error:
+            self._problem = _describe(error)
+        except (RrvqError, TimeoutError) as error:
+            self._problem = str(error)
+
+    def _work_off(
+        self, pending: Callable[[int], list[Pending]], upload: Callable[[Sequence[Pending]], bool]
+    ) -> None:
+        while time.monotonic() < self._deadline:
+            entries = pending(BATCH_SECONDS)
+            batch = _first_batch(entries)
+            # Chasing seconds that came in meanwhile would make many small, costly calls.
+            if not (batch and upload(batch)) or len(batch) == len(entries) < BATCH_SECONDS:
+                return
+
+    def _pending(self, limit: int) -> list[Pending]:
+        after_id = max(self._refused_up_to_id, self._acknowledged_up_to_id)
+        return self._store.pending(self._receiver, limit, after_id)
+
+    def _check_clock(self) -> None:
+        if self._clock and not self._clock.checked:
+            # The first call also connects, and so tells the time less exactly than the next.
+            self._send([], self._channel, learn=False).result()
+            self._send([], self._channel).result()
+            if not self._clock.checked:
+                raise RrvqError("the headend does not tell its time")
+            self._problem = None
+
+    def _place(self) -> None:
+        while self._unplaced and time.monotonic() < self._deadline:
+            if not self._unplaced.place_some():
+                self._unplaced = None
+
+    def _upload_unsaved(self, batch: Sequence[Pending]) -> bool:
+        """A batch that is refused waits for the disk, and is then treated like any other."""
+        call = self._send(batch, self._channel)
+        if call.code() == grpc.StatusCode.INVALID_ARGUMENT:
+            self._problem = _describe(call)
+            return False
+        call.result()
+        self._unsaved.acknowledge(batch)
+        self._problem = self._problem if self._refused_up_to_id else None
+        return True
+
+    def _upload(self, batch: Sequence[Pending]) -> bool:
+        call = self._send(batch, batch[0].channel)
+        if call.code() == grpc.StatusCode.INVALID_ARGUMENT:
+            # Sending it again at once would only hold up the rest.
+            if not self._refused_up_to_id:
+                self._refused_at = time.monotonic()
+            self._refused_up_to_id = batch[-1].id
+            self._problem = _describe(call)
+            return True
+        call.result()
+        try:
+            self._store.acknowledge(batch)
+        except RrvqError:
+            self._acknowledged_up_to_id = batch[-1].id
+        self._problem = self._problem if self._refused_up_to_id else None
+        return True
+
+    def _send(self, batch: Sequence[Pending], channel: str, *, learn: bool = True) -> grpc.Future:
+        """Return the call when it has ended."""
+        request = UploadRequest(receiver=self._receiver, seconds=[entry.message for entry in batch])
+        sent_s = self._clock.steady_s() if self._clock else 0
+        # gRPC's own deadline is taken from the local clock, which may be set meanwhile.
+        due_s = time.monotonic() + CALL_TIMEOUT_S
+        call = self._stub.Upload.future(request, metadata=channel_metadata(channel))
+        done = threading.Event()
+        call.add_done_callback(lambda _: done.set())
+        # close() may set the deadline while the call is under way.
+        while not done.wait(0.1):
+            if time.monotonic() > min(due_s, self._deadline):
+                call.cancel()
+                raise TimeoutError("the headend did not answer in time")
+        if learn and self._clock and call.code() == grpc.StatusCode.OK:
+            received_s, headend_s = self._clock.steady_s(), call.result().time_ms / 1000
+            if 0 < headend_s < START_RANGE[1] / 2:
+                with self._placing:
+                    self._clock.learn(headend_s, sent_s, received_s)
+        return call
+
+
+def _first_batch(entries: Sequence[Pending]) -> Sequence[Pending]:
+    """The leading entries that fit one call: one channel, and within the headend's limits."""
+    blocks = size = 0
+    for index, entry in enumerate(entries):
+        blocks += map_blocks(entry.message)
+        size += entry.message.ByteSize()
+        full = blocks > MAX_BATCH_BLOCKS or size > BATCH_BYTES
+        if index and (full or entry.channel != entries[0].channel):
+            return entries[:index]
+    return entries
+
+
+def _describe(call: grpc.Call) -> str:
+    details = call.details() or ""
+    if cause := mistake(call.code(), details):
+        return cause
+    if call.code() in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED):
+        return "the headend is out of reach"
+    return f"the headend answered {call.code().name}: {printable(details)}"

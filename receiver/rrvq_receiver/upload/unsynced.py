@@ -1,0 +1,102 @@
+"""Live seconds from before the headend has told its time. They wait under another name.
+
+That name says which clock measured them, so any later run can move them to their true time. The
+distance is written into it before the first one moves: a crash cannot move a second twice.
+"""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+
+import sqlalchemy as sa
+
+from rrvq_common.results.codec import decode_second
+from rrvq_common.results.second import Second
+from rrvq_common.storage.schema import feeds, metadata, outbox
+from rrvq_common.storage.store import Store
+from rrvq_receiver.clock import TOLERANCE_S, Clock
+
+# 2025: a clock that showed less had never been set.
+_EARLIEST_BOOT_S = 1_735_689_600
+_BATCH_SECONDS = 250
+_CLOCK = re.compile(r"(?P<boot>\w+) (?P<base>-?[\d.]+)\)(?P<shift>[+-]\d+)?")
+log = logging.getLogger(__name__)
+
+
+class Unplaced:
+    def __init__(self, store: Store, receiver: str, clock: Clock) -> None:
+        self._store = store
+        self._receiver = receiver
+        self._clock = clock
+        self._prefix = f"{receiver[:130]} (unchecked clock "
+
+    def add(self, channel: str, seconds: Sequence[Second]) -> None:
+        shift_s = self._clock.shift_s
+        name = f"{self._prefix}{self._clock.boot} {self._clock.base_s + shift_s:.3f})"
+        self._store.save(name, channel, shifted(seconds, shift_s), for_upload=True)
+
+    def place_some(self) -> bool:
+        """Move a batch into the receiver's own results and outbox. False if none is left."""
+        for name, clock in self.waiting().items():
+            if clock["shift"]:
+                self._move(name, int(clock["shift"]))
+                return True
+            if (shift_s := self._shift_s(clock["boot"], float(clock["base"]))) is not None:
+                decided = feeds.update().values(receiver=f"{name}{shift_s:+d}")
+                with self._store.database.writing() as connection:
+                    connection.execute(decided.where(feeds.c.receiver == name))
+                return True
+        if names := self.waiting():
+            log.warning(
+                "results from before a reboot cannot be placed in time, and are not uploaded: "
+                "they stay in %s as %s",
+                self._store.database.name,
+                ", ".join(map(repr, list(names)[:3])),
+            )
+        return False
+
+    def waiting(self) -> dict[str, re.Match[str]]:
+        """The names in use, those that are being moved first."""
+        ours = feeds.c.receiver.startswith(self._prefix, autoescape=True)
+        with self._store.database.reading() as connection:
+            names = sorted(connection.scalars(sa.select(feeds.c.receiver).where(ours)))
+        return {
+            name: clock
+            for name in reversed(names)
+            if name.startswith(self._prefix)
+            and (clock := _CLOCK.fullmatch(name, len(self._prefix)))
+        }
+
+    def _shift_s(self, boot: str, base_s: float) -> int | None:
+        true_base_s = self._clock.base_s + self._clock.shift_s
+        if boot == self._clock.boot:
+            return round(true_base_s - base_s)
+        keeps_time = abs(self._clock.shift_s) <= TOLERANCE_S
+        return 0 if keeps_time and _EARLIEST_BOOT_S < base_s < true_base_s else None
+
+    def _move(self, name: str, shift_s: int) -> None:
+        entries = self._store.pending(name, _BATCH_SECONDS)
+        for channel, group in groupby(entries, lambda entry: entry.channel):
+            seconds = shifted([decode_second(entry.message) for entry in group], shift_s)
+            self._store.save(self._receiver, channel, seconds, for_upload=True)
+        if entries:
+            self._store.acknowledge(entries)
+        else:
+            self._forget(name)
+
+    def _forget(self, name: str) -> None:
+        emptied = (feeds.c.receiver == name, feeds.c.id.not_in(sa.select(outbox.c.feed_id)))
+        with self._store.database.writing() as connection:
+            ids = connection.scalars(sa.select(feeds.c.id).where(*emptied)).all()
+            for table in reversed(metadata.sorted_tables):
+                if "feed_id" in table.c:
+                    connection.execute(table.delete().where(table.c.feed_id.in_(ids)))
+            connection.execute(feeds.delete().where(feeds.c.id.in_(ids)))
+
+
+def shifted(seconds: Sequence[Second], shift_s: int) -> list[Second]:
+    return [replace(second, start=second.start + shift_s) for second in seconds]

@@ -1,0 +1,126 @@
+"""Seconds on their way into the local database. They wait in memory while it cannot be written."""
+
+from __future__ import annotations
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import groupby, islice
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.results.codec import decode_second, encode_second
+from rrvq_common.results.second import Second
+from rrvq_common.storage.store import Pending
+from rrvq_common.v1.results_pb2 import SecondResult
+from rrvq_receiver.clock import Clock
+
+MAX_SECONDS = 3600
+# The write-ahead log needs room for a whole transaction, on a disk that may have little.
+_SAVED_AT_ONCE = 60
+# A failure that was slow, as on a locked file, must leave most of the time for measuring.
+_SLOW_S, _REST_FACTOR = 0.5, 4
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Entry:
+    """A message, since a map takes far less memory in it. Until `placed`, it is in run time."""
+
+    number: int
+    message: SecondResult
+    placed: bool = False
+    uploaded: bool = False
+
+
+class Unsaved:
+    """They can be uploaded from here, so seconds are `lost` only if that fails too.
+
+    `save` gets seconds in their final place, or else in run time, and whether to upload them.
+    """
+
+    def __init__(
+        self, channel: str, save: Callable[..., None], clock: Clock | None, *, follows_headend: bool
+    ) -> None:
+        self.lost = 0
+        self.failing = False
+        self.last_problem = ""
+        self._channel = channel
+        self._save = save
+        self._clock = clock
+        self._follows_headend = follows_headend
+        self._entries: deque[_Entry] = deque()
+        self._count = 0
+        self._resting_until_s = 0.0
+        self._lock = threading.Lock()
+
+    @property
+    def at_risk(self) -> int:
+        with self._lock:
+            return sum(not entry.uploaded for entry in self._entries)
+
+    def add(self, seconds: Sequence[Second]) -> None:
+        """Commit these and all earlier ones, as far as that can be done."""
+        with self._lock:
+            for second in seconds:
+                self._count += 1
+                self._entries.append(_Entry(self._count, encode_second(second)))
+        if time.monotonic() >= self._resting_until_s:
+            self.flush()
+        with self._lock:
+            self._drop_oldest()
+
+    def flush(self) -> None:
+        started_s = time.monotonic()
+        with self._lock:
+            self._place()
+            try:
+                while self._entries:
+                    self._save_some()
+            except RrvqError as error:
+                if not self.failing:
+                    log.error("results wait in memory, up to %d s of them: %s", MAX_SECONDS, error)
+                self.failing, self.last_problem = True, str(error)
+                if (took_s := time.monotonic() - started_s) > _SLOW_S:
+                    self._resting_until_s = time.monotonic() + _REST_FACTOR * took_s
+            else:
+                if self.failing:
+                    log.info("results are saved again; %d seconds were lost", self.lost)
+                self.failing = False
+
+    def pending(self, limit: int) -> list[Pending]:
+        with self._lock:
+            self._place()
+            due = (entry for entry in self._entries if entry.placed and not entry.uploaded)
+            return [Pending(e.number, self._channel, e.message) for e in islice(due, limit)]
+
+    def acknowledge(self, batch: Sequence[Pending]) -> None:
+        with self._lock:
+            for entry in self._entries:
+                entry.uploaded |= batch[0].id <= entry.number <= batch[-1].id
+
+    def _place(self) -> None:
+        """A second's time is fixed once, so that a later step of the clock cannot double it."""
+        if self._clock is None or self._clock.checked or not self._follows_headend:
+            shift_s = self._clock.shift_s if self._clock else 0
+            for entry in self._entries:
+                if not entry.placed:
+                    entry.message.start += shift_s
+                    entry.placed = True
+
+    def _save_some(self) -> None:
+        oldest = islice(self._entries, _SAVED_AT_ONCE)
+        (placed, uploaded), alike = next(groupby(oldest, lambda e: (e.placed, e.uploaded)))
+        seconds = [decode_second(entry.message) for entry in alike]
+        self._save(seconds, placed=placed, for_upload=not uploaded)
+        for _ in seconds:
+            self._entries.popleft()
+
+    def _drop_oldest(self) -> None:
+        while len(self._entries) > MAX_SECONDS:
+            if not self._entries.popleft().uploaded:
+                if self.lost % MAX_SECONDS == 0:
+                    log.error("results can be neither saved nor uploaded: the oldest are lost")
+                self.lost += 1

@@ -1,0 +1,173 @@
+# ruff: noqa: F811
+import itertools
+from collections import Counter
+from dataclasses import replace
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from rrvq_common.results.second import Cause, Estimate, Second
+from rrvq_common.storage.retention import Retention
+from rrvq_headend.reports.policy import WEEKDAYS, Policy
+from rrvq_headend.reports.reckoning.report import Selection, build_report
+from sample_seconds import T0
+from support import plain_reckoning as plain
+from support.databases import shared_store  # noqa: F401
+
+NUMBERS = itertools.count()
+KINDS = {
+    ".": Second(0, 20, 0, 0, 0, Estimate(0), 0, 0, Cause.NONE, score=4.5),
+    "c": Second(0, 20, 0, 0, 0, Estimate(0), 0, 0, Cause.COMPRESSION, score=2.51),
+    "e": Second(0, 20, 7, 0, 0, Estimate(6.5), 0.299999, 0.25, Cause.TRANSMISSION, score=3.07),
+    "D": Second(0, 20, 20, 0, 0, Estimate(650.25), 0.3, 0, Cause.TRANSMISSION, score=1.2),
+    "F": Second(0, 20, 0, 6, 0, Estimate(40), 0.01, 0.3, Cause.FREEZE),
+    "N": Second(0, 20, 0, 1, 19, Estimate(900), 0, 1, Cause.NO_SIGNAL, score=1),
+    # Silent, but the headend cannot vouch for it: with and without one damaged frame.
+    "v": Second(0, 20, 1, 0, 19, Estimate(2), 0, 0.95, Cause.NO_SIGNAL, score=1),
+    "?": Second(0, 20, 0, 0, 20, None, 0, 1, Cause.NO_SIGNAL, score=1),
+    " ": None,
+}
+# Clocks go forward and back; by half an hour; at midnight; and a midnight in the middle of an hour.
+MOMENTS = [
+    ("Europe/Berlin", "2027-03-28T01:00Z"),
+    ("Europe/Berlin", "2027-10-31T01:00Z"),
+    ("Australia/Lord_Howe", "2027-04-03T15:00Z"),
+    ("America/Havana", "2027-03-14T05:00Z"),
+    ("America/Santiago", "2027-04-04T03:00Z"),
+    ("Asia/Kathmandu", "2027-01-15T18:15Z"),
+    ("UTC", "1970-01-01T00:00Z"),
+]
+COUNTS = (
+    *("measured_s", "no_reference_s", "unmeasured_s", "maintenance_s", "errored_s"),
+    *("severely_errored_s", "unavailable_s", "excused_s", "damaged_frames", "missing_frames"),
+)
+
+
+def save(store, text, start):
+    name = f"feed {next(NUMBERS)}"
+    seconds = [replace(KINDS[k], start=at) for at, k in enumerate(text, start) if KINDS[k]]
+    store.save(name, name, seconds)
+    return name, seconds
+
+
+def totals(figures):
+    return +Counter({name: getattr(figures, name) for name in COUNTS})
+
+
+@st.composite
+def cases(draw):
+    zone, moment = draw(st.sampled_from(MOMENTS))
+    middle = int(datetime.fromisoformat(moment).timestamp())
+    run = st.tuples(st.sampled_from([*KINDS, *".DF"]), st.sampled_from([1, 2, 5, 9, 10, 11, 25]))
+    runs = draw(st.lists(run | st.just((" ", 3590)), min_size=6, max_size=16))
+    gaps = itertools.count()
+    text = "".join(kind * size for kind, size in runs if size < 99 or next(gaps) < 2) + "e"
+    busy = [place for place, kind in enumerate(text) if kind != " "]
+    first = middle - draw(st.sampled_from(busy))
+    near = st.sampled_from(busy).map(first.__add__)
+    edges = near | st.sampled_from([middle - 3600, middle + 3600, middle + 3700])
+    windows = []
+    for opens, closes, form in draw(
+        st.lists(st.tuples(near, edges, st.integers(0, 2)), max_size=2)
+    ):
+        moments = [datetime.fromtimestamp(at, ZoneInfo(zone)) for at in sorted((opens, closes))]
+        start, end = sorted(each.replace(tzinfo=None) for each in moments)
+        if form == 0 and opens != closes:
+            windows.append({"start": moments[0].isoformat(), "end": moments[1].isoformat()})
+        elif form == 1 and start != end:
+            windows.append({"start": start, "end": end})
+        elif start != end:
+            days = [WEEKDAYS[start.weekday()]]
+            windows.append({"weekdays": days, "start": start.time(), "end": end.time()})
+    percentiles = [{"percentile": each, "at_least": 3} for each in (0, 12.5, 50)]
+    policy = Policy(
+        time_zone=zone,
+        maintenance=windows,
+        targets={"psnr_db": percentiles, "score": percentiles},
+        **draw(
+            st.sampled_from(
+                [
+                    {},
+                    {"causes": ["transmission", "no_signal"]},
+                    {"thresholds": {"severe_damaged_percent": 31, "severe_frozen_percent": 5}},
+                ]
+            )
+        ),
+    )
+    cuts = sorted({middle - 3600 * draw(st.booleans()), draw(edges), draw(edges), draw(near) + 1})
+    return text, first, policy, cuts if len(cuts) > 1 else [*cuts, cuts[0] + 1]
+
+
+@settings(max_examples=30)
+@given(cases())
+def test_the_database_agrees_with_a_plain_reckoning(shared_store, case):
+    text, first, policy, cuts = case
+    name, seconds = save(shared_store, text, first)
+
+    def report(start, end, **options):
+        return build_report(shared_store, policy, Selection(start, end, name), **options)
+
+    whole = report(cuts[0], cuts[-1], max_incidents=99, max_steps=9)
+    (row,), period = whole.rows, range(cuts[0], cuts[-1])
+    expected, figures = plain.reckon(seconds, policy, period), row.figures
+    assert totals(figures) == expected["totals"]
+    assert +Counter(figures.causes) == expected["causes"]
+    assert [
+        *(figures.mean_mse, figures.worst_mse, figures.mean_score),
+        *figures.psnr_percentiles_db.values(),
+        *figures.score_percentiles.values(),
+    ] == [level and pytest.approx(level, rel=1e-5) for level in expected["levels"]]
+    assert sorted((it.start, it.end, it.bad_s) for it in whole.incidents) == expected["incidents"]
+
+    parts = [report(*pair, max_incidents=0).rows[0] for pair in itertools.pairwise(cuts)]
+    assert sum((totals(each.figures) for each in parts), Counter()) == expected["totals"]
+    assert [step.start for step in row.steps] == [cuts[0], *(step.end for step in row.steps[:-1])]
+    assert row.steps[-1].end == cuts[-1]
+    for step in row.steps:
+        alone = report(step.start, step.end, max_incidents=0).rows[0].figures
+        assert list(step[2:]) == [getattr(alone, name) for name in step._fields[2:]]
+
+
+@pytest.mark.parametrize(
+    ("text", "errored_s", "severe_s", "unavailable_s"),
+    [
+        ("D" * 9 + "." * 10, 9, 9, 0),
+        ("DFN" * 3 + "D" + "e" * 10, 10, 0, 10),
+        ("D" * 10 + "." * 9 + "D" + "." * 10, 0, 0, 20),
+        ("D" * 10 + "." * 9, 0, 0, 19),
+        ("D" * 9 + " " + "D" * 9 + "?" + "D" * 9, 27, 27, 0),
+        ("D" * 10 + "." * 5 + "?" * 20 + "." * 5 + " " * 20 + "." * 10, 0, 0, 20),
+        ("?" * 20 + "v" * 20, 20, 0, 0),
+    ],
+)
+def test_the_ten_second_rule(shared_store, text, errored_s, severe_s, unavailable_s):
+    name, _ = save(shared_store, text, T0 - 4)
+    figures = build_report(shared_store, Policy(), Selection(channel=name)).rows[0].figures
+    found = figures.errored_s, figures.severely_errored_s, figures.unavailable_s
+    assert found == (errored_s, severe_s, unavailable_s)
+
+
+def test_a_period_inherits_an_outage_that_began_long_before(shared_store):
+    name, _ = save(shared_store, "D" * 10 + " " * 300_000 + "..e" * 3 + "D" + "." * 10, T0)
+    (row,) = build_report(shared_store, Policy(), Selection(T0 + 300_012, None, name)).rows
+    assert (row.figures.unavailable_s, row.figures.errored_s, row.figures.measured_s) == (8, 0, 18)
+
+
+def test_the_rule_looks_past_the_end_of_the_period_and_of_its_hour(shared_store):
+    name, _ = save(shared_store, "." + "D" * 10, T0 - 2)
+    (row,) = build_report(shared_store, Policy(), Selection(T0 - 2, T0, name)).rows
+    assert (row.figures.unavailable_s, row.figures.errored_s) == (1, 0)
+
+
+def test_expired_detail_changes_no_figure(shared_store):
+    name, _ = save(shared_store, "..ec" * 20 + "D" * 12 + "." * 20, T0 - 50)
+    policy = Policy(targets={"score": [{"percentile": 20, "at_least": 3}]})
+    selection = Selection(T0 - 37, T0 + 55, name)
+    before = build_report(shared_store, policy, selection)
+    shared_store.expire(Retention(detail_days=1), T0 + 10**6)
+    after = build_report(shared_store, policy, selection)
+    assert after.rows == before.rows and before.incidents[0].worst.estimate.mse == 650.25
+    assert after.incidents == (replace(before.incidents[0], worst=None),)

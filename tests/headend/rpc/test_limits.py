@@ -1,0 +1,243 @@
+"""Receivers that ask too much, beside others that must not notice."""
+
+import asyncio
+import threading
+import time
+from dataclasses import replace
+from types import SimpleNamespace
+
+import grpc
+import pytest
+from grpc import StatusCode
+
+from rrvq_common import wire
+from rrvq_common.errors import RrvqError
+from rrvq_common.reference.syndrome_stream import build_ladder
+from rrvq_common.storage import tokens
+from rrvq_common.v1 import reference_pb2 as pb
+from rrvq_common.v1.reference_pb2_grpc import ReferenceStub
+from rrvq_headend.channels.channel import Channel
+from rrvq_headend.rpc import committer, syndrome_cache, watch
+from rrvq_headend.rpc.limits import Limits
+from rrvq_headend.rpc.reference_service import ReferenceService
+from rrvq_receiver.client.connection import connect
+from sample_seconds import clean
+from support.guarded import DESCRIBE, SCHEME, Consultation, eventually, headend, upload
+from support.streams import small_stream
+
+pytestmark = pytest.mark.usefixtures("brisk")
+
+ALL_FRAMES = pb.Query(announce=pb.AnnounceQuery(at_least=60, at_most=60, wait_ms=2000))
+
+
+def second_at(start):
+    return replace(clean(0), start=int(start))
+
+
+def ladders(frames, part, length):
+    count = len(frames)
+    lists = {"parts": [part] * count, "starts": [0] * count, "lengths": [length] * count}
+    return pb.Query(ladder=pb.LadderQuery(frames=frames, **lists))
+
+
+@pytest.fixture
+def pair(central, request):
+    """Two receivers' connections, under the limits that the test names."""
+    limits = Limits(**getattr(request, "param", {}))
+    with (
+        headend(central, require_tokens=True, limits=limits) as address,
+        connect(address, token=tokens.issue(central, "greedy")) as greedy,
+        connect(address, token=tokens.issue(central, "honest")) as honest,
+    ):
+        waiting = Consultation(honest)
+        eventually(lambda: len(waiting.ask(ALL_FRAMES).announce.digests) == 60)
+        waiting.queries.put(None)
+        assert list(waiting.answers) == []
+        yield greedy, honest
+
+
+def limited(**limits):
+    return pytest.mark.parametrize("pair", [limits], indirect=True)
+
+
+@limited(calls=3, calls_per_receiver=2)
+def test_calls_are_limited_for_each_receiver_and_in_all(pair):
+    greedy, honest = pair
+    calls, refusals = [], []
+    for connection in (greedy, greedy, greedy, honest, honest):
+        calls.append(Consultation(connection))
+        refusals.append(calls[-1].refusal())
+    full = StatusCode.RESOURCE_EXHAUSTED
+    assert refusals == [None, None, full, None, full]
+    calls[0].answers.cancel()
+    eventually(lambda: Consultation(honest).refusal() is None)
+
+
+@pytest.mark.parametrize(
+    ("pair", "query"),
+    [
+        ({"requests_per_s": 0.01, "burst_s": 1000}, DESCRIBE),
+        ({"bytes_per_s": 10, "burst_s": 1000}, ladders([0] * 10, 127, 1000)),
+        ({"work_share": 1e-5, "burst_s": 1000}, ladders([0] + [1] * 59, 127, 4)),
+    ],
+    indirect=["pair"],
+)
+def test_a_greedy_receiver_waits_and_the_other_does_not(pair, query):
+    greedy, honest = Consultation(pair[0]), Consultation(pair[1])
+    answered = []
+
+    def count():
+        with pytest.raises(grpc.RpcError):
+            for answer in greedy.answers:
+                answered.append(answer)
+
+    for _ in range(3000):
+        greedy.queries.put(query)
+    counter = threading.Thread(target=count)
+    counter.start()
+    counter.join(0.4)
+    assert honest.refusal() is None
+    assert len(answered) < 100 and greedy.answers.is_active()
+    greedy.answers.cancel()
+    counter.join()
+
+
+def test_answers_that_are_not_read_do_not_pile_up(pair, monkeypatch):
+    built = []
+    answer = ReferenceService._ladder_bytes
+    monkeypatch.setattr(ReferenceService, "_ladder_bytes", lambda *a: built.append(1) or answer(*a))
+    deaf = Consultation(pair[0])
+    for _ in range(100):
+        deaf.queries.put(ladders([0] * 30, 127, 3000))
+    eventually(lambda: built)
+    time.sleep(0.3)
+    assert Consultation(pair[1]).refusal() is None
+    assert len(built) <= 3
+
+
+def test_a_call_that_reads_nothing_is_revoked_without_a_fault(pair, central, caplog):
+    deaf, other = Consultation(pair[0]), Consultation(pair[0])
+    deaf.queries.put(ladders([0] * 300, 127, 3000))
+    for _ in range(20):
+        other.ask(ladders([0] * 300, 127, 4))
+    tokens.revoke(central, "greedy")
+    assert other.answers.code() == StatusCode.UNAUTHENTICATED
+    with pytest.raises(grpc.RpcError, match="revoked"):
+        list(deaf.answers)
+    assert not [record for record in caplog.records if record.levelname == "ERROR"]
+
+
+def test_an_idle_call_is_ended(central):
+    with headend(central, limits=Limits(idle_s=0.2)) as address, connect(address) as connection:
+        assert "idle" in Consultation(connection).answers.details()
+
+
+@pytest.mark.parametrize(
+    ("method", "data", "code"),
+    [
+        ("Reference/Consult", b"\xff\xff", StatusCode.INVALID_ARGUMENT),
+        ("Reference/Consult", b"", StatusCode.INVALID_ARGUMENT),
+        ("Reference/Consult", bytes(wire.MAX_QUERY_BYTES + 1), StatusCode.RESOURCE_EXHAUSTED),
+        ("Results/Upload", b"\xff\xff", StatusCode.INVALID_ARGUMENT),
+        ("Results/Upload", bytes(wire.MAX_UPLOAD_BYTES + 1), StatusCode.RESOURCE_EXHAUSTED),
+    ],
+    ids=["broken query", "empty query", "long query", "broken upload", "long upload"],
+)
+def test_a_bad_message_is_refused(central, method, data, code):
+    with headend(central) as address, connect(address) as connection:
+        send = connection.unary_unary(f"/rrvq.v1.{method}")
+        assert send.future(data, 60, wire.channel_metadata("one")).code() == code
+        assert Consultation(connection).refusal() is None
+
+
+@limited(channels_per_receiver=2)
+def test_uploads_are_limited_in_time_and_channels(pair, central):
+    now_s = time.time()
+    assert "future" in upload(pair[0], "greedy", [second_at(now_s + 90_000)]).details()
+    codes = [upload(pair[0], "greedy", [second_at(now_s + 80_000)], name).code() for name in "abca"]
+    assert codes == [StatusCode.OK, StatusCode.OK, StatusCode.INVALID_ARGUMENT, StatusCode.OK]
+    assert central.load("greedy", "c") == []
+
+
+@limited(seconds_per_s=1, burst_s=1)
+def test_uploads_beyond_the_rate_wait(pair):
+    assert upload(pair[0], "greedy", map(second_at, range(100))).code() == StatusCode.OK
+    held = upload(pair[0], "greedy", [second_at(100)])
+    assert upload(pair[1], "honest", [second_at(0)]).code() == StatusCode.OK
+    with pytest.raises(grpc.FutureTimeoutError):
+        held.result(0.2)
+
+
+def test_uploads_share_a_commit_but_no_fault_and_their_queue_is_bounded(central, monkeypatch):
+    groups, save_many, go_on = [], central.save_many, threading.Event()
+
+    def slow(uploads):
+        groups.append(len(uploads))
+        go_on.wait(60)
+        if any(each.receiver == "cursed" for each in uploads):
+            raise RrvqError("no")
+        save_many(uploads)
+
+    monkeypatch.setattr(central, "save_many", slow)
+    monkeypatch.setattr(committer, "MAX_WAITING_BYTES", 24_000)
+    with headend(central) as address, connect(address) as connection:
+        first = upload(connection, "first", [clean(0)])
+        eventually(lambda: groups)
+        calls = {name: upload(connection, name, [clean(0)]) for name in ["cursed", *"abcdefghijk"]}
+        eventually(lambda: sum(call.done() for call in calls.values()) == 2)
+        go_on.set()
+        codes = {name: call.code() for name, call in calls.items()}
+    assert first.code() == StatusCode.OK and groups[:2] == [1, 10]
+    assert list(codes.values()).count(StatusCode.RESOURCE_EXHAUSTED) == 2
+    assert all(code != StatusCode.ABORTED for name, code in codes.items() if name != "cursed")
+    for name, code in codes.items():
+        assert bool(central.load(name, "one")) == (code == StatusCode.OK)
+
+
+def test_500_receivers_from_one_address_are_served(central):
+    async def consult(connection):
+        call = ReferenceStub(connection).Consult(metadata=wire.channel_metadata("one"), timeout=120)
+        await call.write(DESCRIBE)
+        return call, await call.read()
+
+    async def all_at_once(address):
+        async with grpc.aio.insecure_channel(address) as connection:
+            return await asyncio.gather(*(consult(connection) for _ in range(500)))
+
+    with headend(central) as address:
+        answers = [answer.describe for _, answer in asyncio.run(all_at_once(address))]
+    assert answers == [SCHEME.to_message()] * 500
+
+
+def test_the_ladder_cache_counts_bytes(monkeypatch):
+    built = []
+    monkeypatch.setattr(
+        syndrome_cache, "build_ladder", lambda *a: built.append(1) or build_ladder(*a)
+    )
+    channel, cache = Channel("one", str(small_stream()), SCHEME), syndrome_cache.LadderCache(20_000)
+    eventually(lambda: channel.progress == pb.PROGRESS_ENDED)
+    sizes = [len(cache.get(channel, frame, 127)) for frame in (*range(20), 19, 0)]
+    assert cache.get(channel, 60, 0) is None
+    channel.close()
+    assert len(built) == 21 and sizes[0] < cache.size_bytes <= 20_000 < sum(sizes)
+
+
+def test_waiting_queries_are_looked_at_only_after_new_frames():
+    class Live:
+        progress, archive = pb.PROGRESS_LIVE, SimpleNamespace(end=0)
+
+    live, looks = Live(), []
+
+    async def wait():
+        def ready():
+            looks.append(live.archive.end)
+            return live.archive.end
+
+        waiting = asyncio.gather(*(watch.until(live, ready) for _ in range(500)))
+        while not looks:
+            await asyncio.sleep(4 * watch.POLL_S)
+        live.archive.end = 1
+        await waiting
+
+    asyncio.run(wait())
+    assert looks == [0] * 500 + [1] * 500

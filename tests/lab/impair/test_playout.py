@@ -1,0 +1,81 @@
+import socket
+from contextlib import closing
+from itertools import takewhile
+
+import numpy as np
+import pytest
+
+from rrvq_common.errors import RrvqError
+from rrvq_lab.impair.loss import RandomLoss, loss_mask
+from rrvq_lab.impair.playout import Faults, Outage, Sender, parse_outage
+from rrvq_lab.impair.schedule import scheduled
+from support.broadcast import decoded, tiny_stream
+from support.processes import error_line, run_rrvq
+
+
+@pytest.fixture
+def sink():
+    with socket.socket(type=socket.SOCK_DGRAM) as listener:
+        listener.bind(("127.0.0.1", 0))
+        listener.settimeout(0.1)
+        yield listener
+
+
+def url(sink, scheme):
+    return f"{scheme}://127.0.0.1:{sink.getsockname()[1]}"
+
+
+def drained(sink):
+    found = []
+    with pytest.raises(TimeoutError):
+        while True:
+            found.append(sink.recv(2000))
+    return found
+
+
+@pytest.mark.parametrize("with_pcr", [True, False])
+def test_a_loop_is_one_unbroken_stream(tmp_path, with_pcr):
+    packets = np.fromfile(tiny_stream(), np.uint8).reshape(-1, 188)
+    if not with_pcr:
+        packets[(packets[:, 3] & 0x20 > 0) & (packets[:, 4] > 0), 5] &= 0xEF
+    packets.tofile(path := tmp_path / "in.ts")
+    with path.open("rb") as file:
+        times, data = zip(*takewhile(lambda d: d[0] < 6, scheduled(file, loop=True)), strict=True)
+    assert min(np.diff(times)) >= 0 and max(np.diff(times)) < 0.3
+    assert sum(map(len, data)) == 3 * packets.size
+    (tmp_path / "out.ts").write_bytes(b"".join(data))
+    pictures = decoded(tmp_path / "out.ts")
+    assert np.diff([picture.pts for picture in pictures]).tolist() == [3000] * 179
+    assert not any(picture.shows_loss for picture in pictures)
+
+
+def test_faults_strike_as_asked(sink):
+    faults = Faults(RandomLoss(10), 20, 20, (Outage(10, 5, 50),), seed=3)
+    with closing(Sender(url(sink, "rtp"), faults)) as sender:
+        for number in range(100):
+            sender.send(number, bytes([number]))
+    got = drained(sink)
+    numbers = [datagram[12] for datagram in got]
+    kept = np.flatnonzero(~loss_mask(faults.loss, 100, 3))
+    assert set(numbers) == {n for n in kept if not 10 <= n % 50 < 15}
+    assert sender.tally.lost == 100 - len(set(numbers))
+    assert numbers != sorted(numbers) and len(numbers) > len(set(numbers))
+    assert {datagram[:2] for datagram in got} == {b"\x80\x21"}
+    assert len({(int.from_bytes(d[2:4]) - d[12]) % 2**16 for d in got}) == 1
+
+
+def test_the_command_plays_a_clean_copy_beside_the_lossy_one(sink):
+    options = ("--clean-copy", url(sink, "udp"), "--loss=100", "--speed=20", "--duration=1")
+    done = run_rrvq("impair", tiny_stream(), url(sink, "rtp"), *options)
+    data, whole = b"".join(drained(sink)), tiny_stream().read_bytes()
+    assert whole.startswith(data) and 0.3 < len(data) / len(whole) < 0.7
+    assert "100.00%" in done.stdout
+
+
+def test_wrong_calls_are_named(tmp_path):
+    assert "--loop needs" in error_line("impair", tiny_stream(), tmp_path / "out.ts", "--loop")
+    for target in ("udp://127.0.0.1", "http://127.0.0.1:9", "rtp://127.0.0.1:99999"):
+        with pytest.raises(RrvqError, match="HOST:PORT"):
+            Sender(target, Faults())
+    with pytest.raises(RrvqError, match="START:LENGTH"):
+        parse_outage("5")

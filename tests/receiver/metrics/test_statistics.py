@@ -1,0 +1,29 @@
+import numpy as np
+
+from rrvq_common.media.motion_energy import motion_energy
+from rrvq_receiver.metrics.statistics import StatisticsMeter
+
+
+def test_each_macroblock_gets_the_statistics_of_its_own_pixels():
+    rng = np.random.default_rng(0)
+    before = rng.integers(200, size=(40, 64), dtype=np.uint8)[:, :45]
+    now = before + rng.integers(56, size=before.shape, dtype=np.uint8)
+    meter = StatisticsMeter()
+    assert not meter.measure(before).change.any()
+    found = meter.measure(now)
+    assert found.motion_energy == motion_energy(now, before) > 0
+    for row, column in ((1, 1), (2, 2)):
+        y, x = slice(16 * row, 16 * row + 16), slice(16 * column, 16 * column + 16)
+        a, b = now[y, x].astype(float), before[y, x].astype(float)
+        expected = {
+            "mean": a.mean(),
+            "variance": a.var(),
+            "change": ((a - b) ** 2).mean(),
+            "correlation": np.corrcoef(a.ravel(), b.ravel())[0, 1],
+            "across": np.abs(np.diff(a, axis=1)).mean(),
+            "down": np.abs(np.diff(a, axis=0)).mean(),
+            "left": np.abs(a[:, 0] - now[y, x.start - 1]).mean(),
+            "top": np.abs(a[0] - now[y.start - 1, x]).mean(),
+        }
+        for name, value in expected.items():
+            assert np.isclose(getattr(found, name)[row, column], value, rtol=1e-3), name

@@ -1,9 +1,11 @@
-"""What both ends of a gRPC connection set alike."""
+"""What both ends of a gRPC connection agree on: limits, metadata, tokens and addresses."""
 
 from __future__ import annotations
 
 import ipaddress
 import os
+import re
+import secrets
 from collections.abc import Iterable
 from urllib.parse import quote, unquote
 
@@ -73,3 +75,16 @@ def split_address(address: str) -> tuple[str, int]:
     if not host or bare_ipv6 or not port.isdecimal() or int(port) > 65535:
         raise RrvqError(f"{address!r} is not HOST:PORT, such as 127.0.0.1:7450 or [::1]:7450")
     return host.strip("[]"), int(port)
+
+
+_FORM = re.compile(r"rrvq\.([\w.~%-]{1,2400})\.[\w-]{43}", re.ASCII)
+
+
+def new_token(name: str) -> str:
+    return f"rrvq.{quote(name, safe='')}.{secrets.token_urlsafe(32)}"
+
+
+def name_in(token: str) -> str | None:
+    """None for a text that is no token. Only the headend can tell whether the name is true."""
+    found = _FORM.fullmatch(token)
+    return unquote(found[1]) if found else None

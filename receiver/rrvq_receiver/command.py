@@ -10,15 +10,14 @@ from pathlib import Path
 
 import click
 
-from rrvq_common.runtime import defaults
+from rrvq_common.runtime import options
 from rrvq_common.runtime.options import (
     max_kbps_option,
     metrics_options,
     output_options,
     source_options,
 )
-from rrvq_common.token_text import name_in
-from rrvq_common.wire import quieten_grpc
+from rrvq_common.wire import name_in, quieten_grpc
 
 UNNAMED_CHANNEL = "unnamed"
 # Live input piles up while a save waits for a lock, so its seconds had better wait in memory.
@@ -66,7 +65,7 @@ def _own_name(given: str | None, token: str | None) -> str:
 @click.option(
     "--db",
     metavar="URL",
-    default=defaults.RECEIVER_DB,
+    default=options.RECEIVER_DB,
     show_default=True,
     help="The local database, which is also the outbox.",
 )
@@ -75,7 +74,7 @@ def _own_name(given: str | None, token: str | None) -> str:
     type=click.IntRange(0),
     metavar="MB",
     help="Hold the local database to this size, giving up uploaded results first. 0 is no limit."
-    f"  [default: {defaults.MAX_DISK_MB}]",
+    f"  [default: {options.MAX_DISK_MB}]",
 )
 @click.option(
     "--id",

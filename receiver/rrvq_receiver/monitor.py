@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from rrvq_common.media.blocks import Grid
-from rrvq_common.media.picture import Picture, Silence
-from rrvq_common.media.scaling import scaled
+from rrvq_common.media.picture import Picture, Silence, scaled
 from rrvq_common.reference.scheme import DEFAULT_BLOCK, Scheme
 from rrvq_common.results.second import Estimate, Status
 from rrvq_common.transport.figures import merged

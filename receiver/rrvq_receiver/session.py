@@ -12,7 +12,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture, Silence
 from rrvq_common.results.codec import encode_second
 from rrvq_common.results.second import Second
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import Video
 from rrvq_receiver.alignment.timeline import second_of
 from rrvq_receiver.client.budget import FRAMING_BYTES, Budget

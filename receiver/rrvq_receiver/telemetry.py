@@ -13,7 +13,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.results.metric_names import METRICS
+from rrvq_common.results.metrics import METRICS
 from rrvq_common.results.second import Cause, Second, Status
 from rrvq_common.storage import schema
 from rrvq_common.storage.store import Store

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from rrvq_common.results.metric_names import METRICS
+from rrvq_common.results.metrics import METRICS
 from rrvq_common.results.second import Cause
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.encoding import clip_pictures, encode_pictures

@@ -7,7 +7,7 @@ from functools import cache
 import av
 import numpy as np
 
-from rrvq_common.decode.transport_decoder import TransportDecoder
+from rrvq_common.decode.payload_decoders import TransportDecoder
 
 WIDTH, HEIGHT, FRAMES, GOP = 320, 192, 26, 12
 VIDEO_PID = 0x100

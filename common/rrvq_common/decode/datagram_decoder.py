@@ -7,14 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from rrvq_common.decode.rtp_video_decoder import RtpVideoDecoder
-from rrvq_common.decode.transport_decoder import TransportDecoder
+from rrvq_common.decode.payload_decoders import RtpVideoDecoder, TransportDecoder
 from rrvq_common.media.picture import Picture
-from rrvq_common.transport.datagrams import Datagrams, RtpVideo
+from rrvq_common.transport.datagrams import Datagrams, Payloads, RtpVideo
 from rrvq_common.transport.figures import OVERLOADS, Figures, merged
 from rrvq_common.transport.flow import Flow
 from rrvq_common.transport.mpegts.checks import Delivery
-from rrvq_common.transport.payloads import Payloads
 
 # After so long a silence, pictures no longer wait for the ones that would push them out.
 PAUSE_S = 0.7

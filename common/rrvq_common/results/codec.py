@@ -9,7 +9,7 @@ import numpy as np
 import xxhash
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.results.metric_codec import decode_metrics, encode_metrics
+from rrvq_common.results.metrics import decode_metrics, encode_metrics
 from rrvq_common.results.second import BlockMap, Cause, Estimate, Second
 from rrvq_common.v1.results_pb2 import SecondResult
 

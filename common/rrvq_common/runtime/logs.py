@@ -1,4 +1,4 @@
-"""The log on standard error: one line for each record, as text or as JSON."""
+"""Standard error: the log as text or JSON, one line for each record, and the progress of work."""
 
 from __future__ import annotations
 
@@ -7,7 +7,15 @@ import logging
 import re
 import sys
 import threading
+import time
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+from rrvq_common.runtime import logs
 
 _PACKAGES = ("rrvq_common", "rrvq_headend", "rrvq_receiver", "rrvq_lab")
 # Our own messages hold no secrets. This is for those of libraries, and for misplaced arguments.
@@ -68,3 +76,23 @@ def set_format(name: str) -> None:
 
 def is_for_a_terminal() -> bool:
     return not _handler.as_json and sys.stderr.isatty()
+
+
+LOG_INTERVAL_S = 10
+Item = TypeVar("Item")
+
+
+def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
+    """Yield the items, showing a bar on a terminal and a line now and then elsewhere."""
+    console = Console(stderr=True)
+    if console.is_terminal and logs.is_for_a_terminal():
+        columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+        with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+            yield from bar.track(items, total, description=label.replace("[", r"\["))
+        return
+    logged_at = time.monotonic()
+    for done, item in enumerate(items):
+        if time.monotonic() - logged_at >= LOG_INTERVAL_S:
+            log.info("%s: %d%s", label, done, f" of {total}" if total else "")
+            logged_at = time.monotonic()
+        yield item

@@ -1,4 +1,4 @@
-"""Command-line options that several commands share."""
+"""Command-line options and defaults that several commands share. Nothing heavy is imported."""
 
 from __future__ import annotations
 
@@ -9,6 +9,11 @@ from typing import Any
 import click
 
 from rrvq_common.runtime import logs
+
+HEADEND_DB = "sqlite:///rrvq-headend.db"
+RECEIVER_DB = "sqlite:///rrvq-receiver.db"
+MAX_DISK_MB = 1000
+
 
 Command = Callable[..., Any]
 

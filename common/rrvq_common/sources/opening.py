@@ -38,8 +38,8 @@ def open_video(
 def _open(source: Source, motion: bool) -> Video:
     path = source.location
     if source.scheme in ("udp", "rtp"):
-        from rrvq_common.sources.udp.address import parse_address
         from rrvq_common.sources.udp.listener import open_udp
+        from rrvq_common.sources.udp.sockets import parse_address
 
         return open_udp(source, parse_address(source.location, source.interface), motion)
     if source.scheme:

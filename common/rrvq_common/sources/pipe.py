@@ -16,8 +16,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.sources.capture.records import is_capture
 from rrvq_common.sources.container import open_container, read_container
 from rrvq_common.sources.files import finite_video, open_file
-from rrvq_common.sources.inbox import Inbox
-from rrvq_common.sources.live import TICK_S, live_video
+from rrvq_common.sources.live import TICK_S, Inbox, live_video
 from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.streamed import StreamDecoder, deliver_bytes, deliver_packets
 from rrvq_common.sources.transport_stream import (

@@ -12,10 +12,10 @@ from av.container import InputContainer
 from rrvq_common.decode.access_units import AccessUnit
 from rrvq_common.decode.datagram_decoder import PAUSE_S
 from rrvq_common.decode.decoder import Decoder
-from rrvq_common.decode.transport_decoder import TransportDecoder
+from rrvq_common.decode.payload_decoders import TransportDecoder
 from rrvq_common.media.picture import Picture
 from rrvq_common.sources.container import decoder_for, packets_of, video_stream
-from rrvq_common.sources.inbox import Delivery, Inbox
+from rrvq_common.sources.live import Delivery, Inbox
 
 SEGMENTED_FORMATS = frozenset({"hls", "dash"})
 _GATHER_S = 0.02

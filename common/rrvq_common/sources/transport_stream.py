@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from rrvq_common.decode.transport_decoder import TransportDecoder
+from rrvq_common.decode.payload_decoders import TransportDecoder
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture
 from rrvq_common.media.timestamps import PTS_MODULUS

@@ -15,8 +15,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture
 from rrvq_common.sources.container import count_frames, read_container
 from rrvq_common.sources.files import finite_video
-from rrvq_common.sources.inbox import Inbox
-from rrvq_common.sources.live import live_video
+from rrvq_common.sources.live import Inbox, live_video
 from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.streamed import (
     SEGMENTED_FORMATS,

@@ -13,7 +13,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import check_name
 from rrvq_common.storage.schema import tokens
 from rrvq_common.storage.store import Store
-from rrvq_common.token_text import new_token
+from rrvq_common.wire import new_token
 
 _VALID = tokens.c.revoked.is_(None)
 

@@ -1,8 +1,9 @@
-"""Datagrams of one flow, in bulk, as a socket or a capture delivers them."""
+"""Datagrams of one flow in bulk: as they arrive, and as payloads laid end to end."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -29,3 +30,85 @@ class RtpVideo:
     codec: str
     payload_type: int | None = None
     parameter_sets: bytes = b""
+
+
+# `lost` counts the datagrams missing just before this one, and is RESTART where a sender begins.
+ROW = np.dtype(
+    [
+        ("size", np.int64),
+        ("arrival_s", np.float64),
+        ("sequence", np.int64),
+        ("timestamp", np.int64),
+        ("ssrc", np.int64),
+        ("lost", np.int64),
+        ("payload_type", np.uint8),
+        ("marker", np.bool_),
+        ("overloaded", np.bool_),
+    ],
+    align=True,
+)
+RESTART = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Payloads:
+    """`data` is uint8, and `rows` has one ROW for each payload."""
+
+    data: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint8))
+    rows: np.ndarray = field(default_factory=lambda: np.empty(0, ROW))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __add__(self, later: Payloads) -> Payloads:
+        if not len(self) or not len(later):
+            return self if len(self) else later
+        rows = np.concatenate([self.rows, later.rows], dtype=ROW)
+        return Payloads(np.concatenate([self.data, later.data]), rows)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.rows["size"]) - self.rows["size"]
+
+    def take(self, indices: np.ndarray) -> Payloads:
+        if not len(indices):
+            return Payloads()
+        if len(indices) == len(self) and (np.diff(indices) == 1).all():
+            return self
+        rows = self.rows[indices]
+        return Payloads(gather(self.data, self.starts[indices], rows["size"]), rows)
+
+    def payload(self, index: int) -> bytes:
+        return self.data[self.starts[index] :][: self.rows["size"][index]].tobytes()
+
+
+def gather(data: np.ndarray, starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """These ranges of uint8 `data`, end to end. All ranges of one size are copied in one step."""
+    data = np.ascontiguousarray(data)
+    distinct = np.unique(sizes).tolist()
+    if len(distinct) == 1:
+        return _windows(data, distinct[0])[starts].ravel()
+    result = np.empty(sizes.sum(), np.uint8)
+    targets = np.cumsum(sizes) - sizes
+    for size in distinct:
+        chosen = sizes == size
+        _windows(result, size)[targets[chosen]] = _windows(data, size)[starts[chosen]]
+    return result
+
+
+def _windows(data: np.ndarray, size: int) -> np.ndarray:
+    return np.ndarray((len(data) - size + 1, size), np.uint8, data.data, strides=(1, 1))
+
+
+def read_numbers(data: np.ndarray, at: np.ndarray, size: int = 1) -> np.ndarray:
+    """The big-endian numbers of `size` bytes at these offsets; arbitrary beyond the end."""
+    numbers = data.take(at, mode="clip").astype(np.int64)
+    for byte in range(1, size):
+        numbers = numbers << 8 | data.take(at + byte, mode="clip")
+    return numbers
+
+
+def signed(difference: np.ndarray, bits: int) -> np.ndarray:
+    """The difference of two counters that wrap, as the shorter way round."""
+    half = 1 << bits - 1
+    return (difference + half) % (2 * half) - half

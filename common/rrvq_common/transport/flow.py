@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rrvq_common.transport.datagrams import Datagrams, RtpVideo
+from rrvq_common.transport.datagrams import Datagrams, Payloads, RtpVideo, read_numbers
 from rrvq_common.transport.figures import MEDIA_LOST, OVERLOADS, Ledger
 from rrvq_common.transport.mpegts.packets import PACKET_BYTES, SYNC_BYTE, find_rhythm
 from rrvq_common.transport.mpegts.reordering import BareOrder, packet_strides
-from rrvq_common.transport.payloads import Payloads, read_numbers
 from rrvq_common.transport.rtp.arrivals import DelayFactor
 from rrvq_common.transport.rtp.headers import MPEG_TS_TYPE, read_bare, read_rtp
 from rrvq_common.transport.rtp.jitter_buffer import JitterBuffer

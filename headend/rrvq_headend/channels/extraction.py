@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from rrvq_common.media.motion_energy import motion_energy, to_level
-from rrvq_common.media.picture import Picture, Silence
-from rrvq_common.media.planes import eight_bit_luma
+from rrvq_common.media.picture import Picture, Silence, eight_bit_luma
 from rrvq_common.media.timestamps import PTS_MODULUS
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.digest import digest

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import click
 
-from rrvq_common.runtime import defaults
+from rrvq_common.runtime import options
 
 log = logging.getLogger(__name__)
 
@@ -16,7 +16,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 _db_option = click.option(
     "--db",
     metavar="URL",
-    default=defaults.HEADEND_DB,
+    default=options.HEADEND_DB,
     show_default=True,
     help="The headend's database.",
 )

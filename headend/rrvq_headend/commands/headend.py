@@ -11,7 +11,7 @@ from pathlib import Path
 
 import click
 
-from rrvq_common.runtime import defaults
+from rrvq_common.runtime import options
 from rrvq_common.runtime.options import metrics_options, scheme_options
 from rrvq_common.sources.source_spec import parse_source
 from rrvq_common.wire import quieten_grpc
@@ -54,7 +54,7 @@ def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...])
 @click.option(
     "--db",
     metavar="URL",
-    default=defaults.HEADEND_DB,
+    default=options.HEADEND_DB,
     show_default=True,
     help="The database for uploaded results.",
 )

@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.runtime.defaults import HEADEND_DB
+from rrvq_common.runtime.options import HEADEND_DB
 
 log = logging.getLogger(__name__)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -12,11 +13,10 @@ import grpc
 
 from rrvq_common import wire
 from rrvq_common.reference import announcement
-from rrvq_common.reference.sample import sample
+from rrvq_common.reference.projections import sample
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_headend.channels.archive import Archive
 from rrvq_headend.channels.channel import Channel
-from rrvq_headend.rpc import watch
 from rrvq_headend.rpc.gate import Call, Refusal
 from rrvq_headend.rpc.limits import Account, Limits
 from rrvq_headend.rpc.syndrome_cache import LadderCache
@@ -136,6 +136,41 @@ async def _wait(channel: Channel, ready: Callable[[], bool], wait_ms: int) -> pb
     progress = channel.progress
     if wait_ms and progress != pb.PROGRESS_ENDED and not ready():
         due_s = asyncio.get_running_loop().time() + min(wait_ms, wire.MAX_WAIT_MS) / 1000
-        await watch.until(channel, ready, due_s)
+        await _until(channel, ready, due_s)
         progress = channel.progress
     return progress
+
+
+POLL_S = 0.05
+_watches: dict[Channel, _Watch] = {}
+
+
+async def _until(channel: Channel, ready: Callable[[], bool], due_s: float = math.inf) -> None:
+    """Return when `ready` (asked after new frames), when the channel ends, or at `due_s`."""
+    if channel not in _watches:
+        _watches[channel] = _Watch(channel)
+    waiting, woken = _watches[channel].waiting, asyncio.get_running_loop().create_future()
+    waiting[woken] = ready, due_s
+    try:
+        await woken
+    finally:
+        del waiting[woken]
+        if not waiting:
+            _watches.pop(channel).timer.cancel()
+
+
+class _Watch:
+    def __init__(self, channel: Channel) -> None:
+        self.waiting: dict[asyncio.Future[None], tuple[Callable[[], bool], float]] = {}
+        self.timer = asyncio.get_running_loop().call_later(POLL_S, self._poll)
+        self._channel = channel
+        self._end = -1
+
+    def _poll(self) -> None:
+        loop = asyncio.get_running_loop()
+        self.timer = loop.call_later(POLL_S, self._poll)
+        ended, end = self._channel.progress == pb.PROGRESS_ENDED, self._channel.archive.end
+        grown, self._end, now_s = end != self._end, end, loop.time()
+        for woken, (ready, due_s) in self.waiting.items():
+            if (ended or now_s >= due_s or (grown and ready())) and not woken.done():
+                woken.set_result(None)

@@ -11,7 +11,7 @@ from fastapi.responses import RedirectResponse
 
 from rrvq_common import wire
 from rrvq_common.storage import tokens
-from rrvq_common.token_text import name_in
+from rrvq_common.wire import name_in
 from rrvq_headend.web.rendering import render
 from rrvq_headend.web.site import Site, TheSite
 

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from rrvq_common.results.metric_names import METRICS
+from rrvq_common.results.metrics import METRICS
 from rrvq_common.storage.ledger import QUARTER_S
 from rrvq_headend.reports.local_time import local
 from rrvq_headend.reports.reckoning.fleet import State, is_silent
@@ -18,7 +18,7 @@ from rrvq_headend.reports.reckoning.incidents import Incident
 from rrvq_headend.reports.reckoning.reading import Feed
 from rrvq_headend.reports.reckoning.timeline import Bucket, timeline
 from rrvq_headend.reports.render import document
-from rrvq_headend.reports.render.heat_map import heat_map
+from rrvq_headend.reports.render.charts import heat_map
 from rrvq_headend.web.home_charts import HomeCharts, home_charts, strip
 from rrvq_headend.web.queries import Order, Scope, StateName, TheScope, matching, moment
 from rrvq_headend.web.rendering import address, render

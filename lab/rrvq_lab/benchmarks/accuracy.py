@@ -11,7 +11,7 @@ import numpy as np
 from rrvq_common.errors import RrvqError
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.reference.syndrome_stream import Joint
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.benchmarks.trial import Conditions, run_trial
 from rrvq_lab.comparison import CHANNEL

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from rrvq_common.results.second import Cause
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.degradations import (
     Degradation,

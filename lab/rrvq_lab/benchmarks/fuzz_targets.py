@@ -17,10 +17,10 @@ import numpy as np
 
 from rrvq_common.bitstream.hevc_quantiser import HevcQuantiser
 from rrvq_common.decode.datagram_decoder import DatagramDecoder
-from rrvq_common.decode.transport_decoder import TransportDecoder
+from rrvq_common.decode.payload_decoders import TransportDecoder
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture
-from rrvq_common.results.metric_codec import encode_metrics
+from rrvq_common.results.metrics import encode_metrics
 from rrvq_common.sources.capture.flows import video_flows
 from rrvq_common.sources.capture.reader import flow_datagrams
 from rrvq_common.sources.udp.sdp import decode, is_sdp, parse_sdp

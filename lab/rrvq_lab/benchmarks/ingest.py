@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import decode_second, encode_second
-from rrvq_common.results.metric_names import METRICS
+from rrvq_common.results.metrics import METRICS
 from rrvq_common.results.second import BlockMap, Cause, Estimate, Second
 from rrvq_common.storage import schema
 from rrvq_common.storage.ledger import HOUR_S

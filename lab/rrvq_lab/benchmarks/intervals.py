@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.benchmarks.trial import Conditions, run_trial
 from rrvq_lab.encoding import SETTINGS, encoded

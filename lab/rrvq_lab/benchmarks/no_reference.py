@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.encoding import SETTINGS, encoded
 from rrvq_lab.impair.loss import Loss

@@ -15,7 +15,7 @@ from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.projections import UNIT
 from rrvq_common.reference.scheme import Profile, Scheme
 from rrvq_common.reference.syndrome_stream import PAPER_PLANES, PAPER_SHIFT
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_lab.benchmarks.markdown import table
 from rrvq_lab.encoding import SETTINGS, encoded
 from rrvq_lab.impair.loss import Loss, lose

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.encoding import SETTINGS, encode_pictures
 from rrvq_lab.impair.loss import Loss

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import rankdata
 
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.degradations import (
     degradations,
@@ -27,9 +27,8 @@ from rrvq_receiver.metrics.farias import Farias, blockiness
 from rrvq_receiver.metrics.min import Min, Verdict, blocky_map, verdict
 from rrvq_receiver.metrics.morais import BLOCKS, FRAMES_PER_SECOND, Morais, peaks
 from rrvq_receiver.metrics.neri import DistortionMaps, Neri
-from rrvq_receiver.metrics.sampling import Samples
 from rrvq_receiver.metrics.statistics import StatisticsMeter
-from rrvq_receiver.metrics.view import Metric, View
+from rrvq_receiver.metrics.view import Metric, Samples, View
 
 # No loss, and the rates of Morais's experiment.
 LOSS_PERCENTS = (0, 0.7, 2.6, 4.3, 8.1)

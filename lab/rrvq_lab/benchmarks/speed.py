@@ -13,7 +13,7 @@ from statistics import median
 
 import numpy as np
 
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_lab.benchmarks.filters import FILTERS, cpu_ms_a_frame
 from rrvq_lab.benchmarks.markdown import rows, table
 from rrvq_lab.encoding import SETTINGS, Setting, encoded

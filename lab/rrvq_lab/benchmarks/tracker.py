@@ -10,7 +10,7 @@ import numpy as np
 
 from rrvq_common.media.blocks import MACROBLOCK
 from rrvq_common.media.picture import Picture
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.encoding import SETTINGS, encoded

@@ -13,7 +13,7 @@ from scipy.stats import spearmanr
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.second import Second
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.full_reference import FullReference
 from rrvq_lab.benchmarks.markdown import rows

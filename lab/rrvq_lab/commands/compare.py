@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from rrvq_common.results.metric_names import METRICS
+from rrvq_common.results.metrics import METRICS
 from rrvq_common.runtime.options import (
     flow_option,
     max_kbps_option,

@@ -13,7 +13,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.demo import agreement, figure, homes
 from rrvq_lab.encoding import SETTINGS, Setting, clip_pictures, encode_pictures

@@ -12,7 +12,7 @@ from typing import IO, cast
 import av
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import open_video
 from rrvq_common.transport.mpegts.packets import PacketFramer
 from rrvq_lab.files import refuse_overwriting, replacing

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrvq_lab.training.runs import Run, replay
-from rrvq_receiver.estimation.fusion.evidence import Forecast
-from rrvq_receiver.estimation.fusion.forecast import softmax
+from rrvq_receiver.estimation.fusion.forecast import Forecast, softmax
 from rrvq_receiver.estimation.fusion.intervals import OFFSET_MSE
 from rrvq_receiver.estimation.fusion.network import Models
 from rrvq_receiver.estimation.fusion.smoothing import Fused

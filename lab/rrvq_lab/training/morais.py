@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_lab.benchmarks.degradations import lumas_by_pts, on_screen, with_loss
 from rrvq_lab.files import replacing
 from rrvq_lab.training.corpus import stream_of, variants

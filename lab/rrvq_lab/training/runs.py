@@ -19,7 +19,7 @@ from rrvq_lab.rig.recording import record
 from rrvq_lab.rig.truth import block_mse
 from rrvq_receiver.client.syndromes import Range
 from rrvq_receiver.estimation.fusion.estimator import FusedEstimator, Tap
-from rrvq_receiver.estimation.fusion.evidence import Evidence, EvidenceTaker
+from rrvq_receiver.estimation.fusion.forecast import Evidence, EvidenceTaker
 from rrvq_receiver.estimation.fusion.network import Models
 from rrvq_receiver.estimation.wyner_ziv.decoding import Decoding
 from rrvq_receiver.estimation.wyner_ziv.measurement import measurement

@@ -10,7 +10,7 @@ from statistics import fmean
 
 import numpy as np
 
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 from rrvq_lab.training import corpus, examples
 from rrvq_lab.training.descent import Recipe, fit
 from rrvq_lab.training.examples import Lesson, gather, joined

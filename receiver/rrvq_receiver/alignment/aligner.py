@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from rrvq_common.media.picture import CLOCK_HZ, Picture
-from rrvq_common.media.scaling import black_picture
+from rrvq_common.media.picture import CLOCK_HZ, Picture, black_picture
 from rrvq_common.media.timestamps import ticks_between
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.digest import digest

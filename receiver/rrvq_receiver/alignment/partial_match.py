@@ -6,7 +6,7 @@ import numpy as np
 
 from rrvq_common.media.blocks import Grid
 from rrvq_common.media.picture import Picture
-from rrvq_common.reference.sample import sample, sampled_blocks
+from rrvq_common.reference.projections import sample, sampled_blocks
 from rrvq_common.reference.scheme import Scheme
 
 # An area with no more contrast than this, such as black, may be any channel's.

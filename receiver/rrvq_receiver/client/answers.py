@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from rrvq_common.media.picture import CLOCK_HZ
 from rrvq_common.media.timestamps import PTS_MODULUS
-from rrvq_common.reference.sample import SAMPLED_BLOCKS, SAMPLED_PROJECTIONS
+from rrvq_common.reference.projections import SAMPLED_BLOCKS, SAMPLED_PROJECTIONS
 from rrvq_common.v1 import reference_pb2 as pb
 
 MAX_FRAME = 1 << 48

@@ -14,7 +14,7 @@ import grpc
 
 from rrvq_common import wire
 from rrvq_common.errors import RrvqError
-from rrvq_common.token_text import name_in
+from rrvq_common.wire import name_in
 
 RETRY_INTERVAL_S = 2
 TOKEN_VARIABLE = "RRVQ_TOKEN"

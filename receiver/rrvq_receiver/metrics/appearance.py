@@ -9,7 +9,7 @@ from statistics import fmean
 import numpy as np
 
 from rrvq_common.media.motion_energy import from_level
-from rrvq_common.media.planes import eight_bit_luma
+from rrvq_common.media.picture import eight_bit_luma
 from rrvq_common.results.second import Status
 from rrvq_receiver.frames import Slot
 from rrvq_receiver.metrics.borer import Borer

@@ -6,8 +6,7 @@ import math
 from collections.abc import Iterable
 
 from rrvq_common.errors import RrvqError
-from rrvq_receiver.metrics.view import View
-from rrvq_receiver.metrics.window import Steps, Window
+from rrvq_receiver.metrics.view import Steps, View, Window
 
 WINDOW_S = 5
 # That of VGA, the largest picture for which one is given.

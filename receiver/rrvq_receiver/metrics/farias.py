@@ -7,8 +7,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from rrvq_receiver.metrics.sampling import Samples
-from rrvq_receiver.metrics.view import View
+from rrvq_receiver.metrics.view import Samples, View
 
 BLOCK = 8
 # A smaller sub-image has too few frequencies for a peak to mean anything.

@@ -10,8 +10,7 @@ from itertools import groupby
 import numpy as np
 
 from rrvq_receiver.metrics.statistics import Statistics
-from rrvq_receiver.metrics.view import View
-from rrvq_receiver.metrics.window import Steps, Window
+from rrvq_receiver.metrics.view import Steps, View, Window
 
 WINDOW_S = 10
 THRESHOLD_MSE = 1.0

@@ -7,8 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from rrvq_receiver.metrics.sampling import Samples
-from rrvq_receiver.metrics.view import View
+from rrvq_receiver.metrics.view import Samples, View
 
 BLOCK = 16
 ALPHA = 2

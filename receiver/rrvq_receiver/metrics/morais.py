@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from rrvq_receiver.metrics.farias import border_peaks, intra_over_inter
-from rrvq_receiver.metrics.sampling import Samples
-from rrvq_receiver.metrics.view import View
+from rrvq_receiver.metrics.view import Samples, View
 
 BLOCKS = (8, 16, 32)
 FRAMES_PER_SECOND = 1

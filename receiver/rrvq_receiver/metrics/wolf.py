@@ -8,8 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rrvq_common.media.motion_energy import from_level, to_level
-from rrvq_receiver.metrics.view import View
-from rrvq_receiver.metrics.window import Window
+from rrvq_receiver.metrics.view import View, Window
 
 WINDOW_S = 10
 CUT_PERCENT = 2

@@ -11,9 +11,14 @@ from rrvq_common.bitstream.slices import MPEG2_CODECS
 from rrvq_common.media.blocks import MACROBLOCK
 from rrvq_common.media.picture import Picture
 from rrvq_receiver.tracking.loss import find_lost
-from rrvq_receiver.tracking.motion import read_motion, still_motion
+from rrvq_receiver.tracking.motion import (
+    combine,
+    predicted_marks,
+    read_motion,
+    spread_within,
+    still_motion,
+)
 from rrvq_receiver.tracking.references import Entry, link_group
-from rrvq_receiver.tracking.spread import combine, predicted_marks, spread_within
 from rrvq_receiver.tracking.track import Track
 
 MAX_WAIT_FRAMES = 16

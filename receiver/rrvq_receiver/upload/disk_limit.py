@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.runtime.defaults import MAX_DISK_MB
+from rrvq_common.runtime.options import MAX_DISK_MB
 from rrvq_common.runtime.periodic import repeating
 from rrvq_common.storage import tokens
 from rrvq_common.storage.store import Store

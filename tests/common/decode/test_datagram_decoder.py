@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rrvq_common.decode.datagram_decoder import DatagramDecoder
-from rrvq_common.results.metric_names import METRICS
+from rrvq_common.results.metrics import METRICS
 from rrvq_common.transport.datagrams import RtpVideo
 from rrvq_common.transport.figures import merged, per_second
 from rrvq_lab.impair.packetising import as_datagrams, cut, rtp_packet, video_packets

@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import decode_second
-from rrvq_common.results.metric_codec import decode_metrics, encode_metrics
-from rrvq_common.results.metric_names import METRICS
+from rrvq_common.results.metrics import METRICS, decode_metrics, encode_metrics
 from rrvq_common.results.second import Estimate
 from rrvq_common.storage.store import open_store
 from sample_seconds import clean

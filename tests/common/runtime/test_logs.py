@@ -3,7 +3,7 @@ import os
 import subprocess
 import sys
 
-from rrvq_common.token_text import new_token
+from rrvq_common.wire import new_token
 from support.processes import error_line
 
 ODD = 'a\nrrvq: b\r\x1b[31m\u2028"é\udcff'
@@ -11,7 +11,7 @@ TOKEN = new_token("home.1")
 PROGRAM = f"""
 import logging, sys, threading, warnings
 from rrvq_common.runtime import logs
-from rrvq_common.runtime.progress import progress
+from rrvq_common.runtime.logs import progress
 logs.start(); logs.set_format(sys.argv[1]); logs.set_level(sys.argv[2])
 log = logging.getLogger("rrvq_headend.x")
 log.debug("quiet")

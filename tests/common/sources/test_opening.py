@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.planes import read_planes
+from rrvq_common.media.picture import read_planes
 from rrvq_common.sources.opening import open_video
 from support.structures import FRAMES, coded, packets_of, pictures_of, unit_rows, without
 

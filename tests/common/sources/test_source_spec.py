@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.sources.source_spec import Source, parse_source, with_choices
-from rrvq_common.sources.udp.address import Address, endpoint, parse_address
+from rrvq_common.sources.udp.sockets import Address, endpoint, parse_address
 
 
 def test_choices_in_the_text_override_the_options(tmp_path):

@@ -8,7 +8,7 @@ from grpc import StatusCode
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.storage import tokens
-from rrvq_common.token_text import name_in, new_token
+from rrvq_common.wire import name_in, new_token
 from rrvq_headend.auth.certificate import KeyPair
 from rrvq_headend.server import check_exposure
 from rrvq_receiver.client.connection import connect, read_token

@@ -17,7 +17,7 @@ from rrvq_common.storage import tokens
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_common.v1.reference_pb2_grpc import ReferenceStub
 from rrvq_headend.channels.channel import Channel
-from rrvq_headend.rpc import committer, syndrome_cache, watch
+from rrvq_headend.rpc import committer, reference_service, syndrome_cache
 from rrvq_headend.rpc.limits import Limits
 from rrvq_headend.rpc.reference_service import ReferenceService
 from rrvq_receiver.client.connection import connect
@@ -233,9 +233,9 @@ def test_waiting_queries_are_looked_at_only_after_new_frames():
             looks.append(live.archive.end)
             return live.archive.end
 
-        waiting = asyncio.gather(*(watch.until(live, ready) for _ in range(500)))
+        waiting = asyncio.gather(*(reference_service._until(live, ready) for _ in range(500)))
         while not looks:
-            await asyncio.sleep(4 * watch.POLL_S)
+            await asyncio.sleep(4 * reference_service.POLL_S)
         live.archive.end = 1
         await waiting
 

@@ -14,8 +14,7 @@ from rrvq_receiver.metrics.farias import Farias
 from rrvq_receiver.metrics.min import Min
 from rrvq_receiver.metrics.morais import Morais
 from rrvq_receiver.metrics.neri import Neri
-from rrvq_receiver.metrics.sampling import Samples
-from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES
+from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES, Samples
 from support.streams import small_stream
 
 each_metric = pytest.mark.parametrize("kind", [Neri, Morais, Farias, Min])

@@ -2,8 +2,13 @@ import numpy as np
 import pytest
 from scipy.ndimage import map_coordinates
 
-from rrvq_receiver.tracking.motion import carry, read_motion, still_motion
-from rrvq_receiver.tracking.spread import spread_within, with_neighbours
+from rrvq_receiver.tracking.motion import (
+    carry,
+    read_motion,
+    spread_within,
+    still_motion,
+    with_neighbours,
+)
 from rrvq_receiver.tracking.track import Motion
 from support.structures import coded, pictures_of
 

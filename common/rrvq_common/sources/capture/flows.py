@@ -8,8 +8,15 @@ from dataclasses import dataclass, field, replace
 from typing import BinaryIO
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.sources.capture.dissection import LINKS, UDP, Payloads, Route, dissect
-from rrvq_common.sources.capture.interleaving import Deinterleaver, is_interleaved
+from rrvq_common.sources.capture.dissection import (
+    LINKS,
+    UDP,
+    Deinterleaver,
+    Payloads,
+    Route,
+    dissect,
+    is_interleaved,
+)
 from rrvq_common.sources.capture.recognition import Content, recognise
 from rrvq_common.sources.capture.records import read_records
 from rrvq_common.sources.udp.sdp import Media, parse_sdp

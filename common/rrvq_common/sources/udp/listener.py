@@ -13,12 +13,10 @@ from functools import partial
 import numpy as np
 
 from rrvq_common.decode.datagram_decoder import DatagramDecoder
-from rrvq_common.sources.inbox import Delivery, Inbox
-from rrvq_common.sources.live import TICK_S, live_video
+from rrvq_common.sources.live import TICK_S, Delivery, Inbox, live_video
 from rrvq_common.sources.source_spec import Source
-from rrvq_common.sources.udp.address import Address
 from rrvq_common.sources.udp.datagram_reader import SLOTS, Reception
-from rrvq_common.sources.udp.sockets import open_socket
+from rrvq_common.sources.udp.sockets import Address, open_socket
 from rrvq_common.sources.video import Video
 from rrvq_common.transport.datagrams import Datagrams, RtpVideo
 

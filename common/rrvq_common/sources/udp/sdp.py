@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.sources.udp.address import Address, resolve
+from rrvq_common.sources.udp.sockets import Address, resolve
 from rrvq_common.transport.datagrams import RtpVideo
 
 LARGEST_BYTES = 1 << 16

@@ -6,11 +6,11 @@ from collections import deque
 
 import numpy as np
 
+from rrvq_common.transport.datagrams import RESTART
 from rrvq_common.transport.mpegts.checks import PACKETS_PER_DATAGRAM, Checks, Delivery
 from rrvq_common.transport.mpegts.elementary import Chunk, ElementaryStream
 from rrvq_common.transport.mpegts.packets import PacketFramer, read_headers, read_pids
 from rrvq_common.transport.mpegts.tables import ProgramTables, VideoStream
-from rrvq_common.transport.payloads import RESTART
 
 # Video that arrives before its tables is held back: about a second of a full multiplex.
 BACKLOG_PACKETS = 30_000

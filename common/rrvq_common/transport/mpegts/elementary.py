@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rrvq_common.transport.datagrams import RESTART
 from rrvq_common.transport.mpegts.packets import PACKET_BYTES, Headers, read_headers
 from rrvq_common.transport.mpegts.tables import VideoStream
-from rrvq_common.transport.payloads import RESTART
 
 PAYLOAD_BYTES = PACKET_BYTES - 4
 _COLUMNS = np.arange(PACKET_BYTES, dtype=np.uint8)

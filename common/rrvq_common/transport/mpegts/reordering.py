@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
+from rrvq_common.transport.datagrams import Payloads, read_numbers
 from rrvq_common.transport.mpegts.continuity import NULL_PID, PIDS, previous_of_pid
 from rrvq_common.transport.mpegts.packets import STRIDES, SYNC_BYTE
-from rrvq_common.transport.payloads import Payloads, read_numbers
 from rrvq_common.transport.rtp.jitter_buffer import WAIT_S
 
 # Counters wrap after 16 packets, so they cannot place a datagram that has strayed far.

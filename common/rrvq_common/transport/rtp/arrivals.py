@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from rrvq_common.transport.datagrams import signed
 from rrvq_common.transport.figures import Ledger
-from rrvq_common.transport.payloads import signed
 from rrvq_common.transport.rtp.headers import CLOCK_HZ
 
 _GAIN = 1 / 16

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rrvq_common.transport.payloads import Payloads, gather, read_numbers, signed
+from rrvq_common.transport.datagrams import Payloads, gather, read_numbers, signed
 
 MAX_UNIT_BYTES = 16 << 20
 _MOST_GAPS = 1 << 12

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from rrvq_common.transport.datagrams import Datagrams
-from rrvq_common.transport.payloads import ROW, Payloads, gather, read_numbers
+from rrvq_common.transport.datagrams import ROW, Datagrams, Payloads, gather, read_numbers
 
 CLOCK_HZ = 90_000
 MPEG_TS_TYPE = 33

@@ -13,7 +13,7 @@ from rrvq_common.results.second import psnr_db
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports.reckoning.report import Report, Row
 from rrvq_headend.reports.reckoning.steps import round_width_s, summed
-from rrvq_headend.reports.render import charts, heat_map, wording
+from rrvq_headend.reports.render import charts, wording
 
 TEMPLATES = Path(__file__).with_name("templates")
 MAX_STEPS = 48
@@ -39,7 +39,7 @@ def environment(*folders: Path) -> jinja2.Environment:
         "words": lambda name: name.replace("_", " "),
         "psnr_db": lambda mse: None if mse is None else psnr_db(mse),
     }
-    templates.globals["BANDS"] = heat_map.BANDS
+    templates.globals["BANDS"] = charts.BANDS
     return templates
 
 
@@ -62,7 +62,7 @@ def contents(report: Report, store: Store) -> dict[str, Any]:
         "own_periods": any((row.start, row.end) != (start, end) for row in rows),
         "verdicts": Counter(row.verdict.met for row in rows),
         "total": {name: sum(getattr(row.figures, name) for row in rows) for name in _TOTALS},
-        "incidents": [(each, heat_map.heat_map(store, each)) for each in report.incidents],
+        "incidents": [(each, charts.heat_map(store, each)) for each in report.incidents],
         "step_s": round_width_s(end - start, MAX_STEPS),
         "availability": None,
     }

@@ -11,8 +11,14 @@ from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Scheme
 from rrvq_receiver.client.syndromes import Range
 from rrvq_receiver.estimation.fusion import smoothing
-from rrvq_receiver.estimation.fusion.evidence import Evidence, EvidenceTaker, Forecast
-from rrvq_receiver.estimation.fusion.forecast import BELIEF_LAYERS, belief, forecast
+from rrvq_receiver.estimation.fusion.forecast import (
+    BELIEF_LAYERS,
+    Evidence,
+    EvidenceTaker,
+    Forecast,
+    belief,
+    forecast,
+)
 from rrvq_receiver.estimation.fusion.intervals import frame_estimate, interval_features
 from rrvq_receiver.estimation.fusion.network import Models
 from rrvq_receiver.estimation.wyner_ziv.decoding import Decoding

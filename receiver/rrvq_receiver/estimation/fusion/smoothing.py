@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rrvq_receiver.estimation.fusion.evidence import Evidence, Forecast
-from rrvq_receiver.estimation.fusion.forecast import moments
+from rrvq_receiver.estimation.fusion.forecast import Evidence, Forecast, moments
 from rrvq_receiver.estimation.fusion.grids import as_features, beside, log, pooled
 from rrvq_receiver.estimation.fusion.network import Network
 from rrvq_receiver.estimation.wyner_ziv.measurement import Measurement

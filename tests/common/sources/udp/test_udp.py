@@ -10,10 +10,10 @@ import pytest
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Silence
 from rrvq_common.reference.scheme import Scheme
-from rrvq_common.sources import inbox, live
+from rrvq_common.sources import live
 from rrvq_common.sources.opening import open_video
 from rrvq_common.sources.udp import datagram_reader, sockets
-from rrvq_common.sources.udp.address import parse_address
+from rrvq_common.sources.udp.sockets import parse_address
 from rrvq_headend.channels import channel
 from support.listening import (
     MOST,
@@ -129,13 +129,13 @@ def test_what_the_kernel_drops_is_our_own_overload(port):
 
 
 def test_a_full_inbox_drops_one_long_stretch_and_marks_it():
-    box = inbox.Inbox()
+    box = live.Inbox()
     for second in range(40):
-        box.put(inbox.Delivery(second, second + 1, b"", 2_500_000))
+        box.put(live.Delivery(second, second + 1, b"", 2_500_000))
     kept = list(iter(lambda: box.get(0), None))
     assert [each.since_s for each in kept] == list(range(40 - len(kept), 40))
     assert [each.overloaded for each in kept] == [True] + [False] * (len(kept) - 1)
-    assert inbox.CAPACITY_BYTES > 20 * 2_500_000
+    assert live.CAPACITY_BYTES > 20 * 2_500_000
 
 
 def test_a_live_channel_outlasts_a_full_disk_and_closes_while_silent(port, monkeypatch, caplog):

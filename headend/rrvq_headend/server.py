@@ -88,9 +88,9 @@ def serve(
             results = ResultsService(channels, store, committer, limits)
             services["Results"] = {"Upload": gate.guard(results.upload)}
         if metrics is not None:
-            from rrvq_headend.telemetry import State, Traffic
+            from rrvq_headend.telemetry import Gauges, Traffic
 
-            metrics.register(State(channels, gate, limits.calls, database))
+            metrics.register(Gauges(channels, gate, limits.calls, database))
             services = Traffic(metrics).counted(services)
         checks = health.Health(database)
         services = {f"rrvq.v1.{name}": methods for name, methods in services.items()}

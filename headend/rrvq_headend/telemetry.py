@@ -29,7 +29,7 @@ _REFUSALS = (
 )
 
 
-class State:
+class Gauges:
     """Read at each scrape."""
 
     def __init__(

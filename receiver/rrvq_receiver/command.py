@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import socket
-import time
-from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -20,8 +18,6 @@ from rrvq_common.runtime.options import (
 from rrvq_common.wire import name_in, quieten_grpc
 
 UNNAMED_CHANNEL = "unnamed"
-# Live input piles up while a save waits for a lock, so its seconds had better wait in memory.
-LIVE_PATIENCE_S = 1
 
 
 def _unix_time(ctx: click.Context, param: click.Parameter, text: str | None) -> float | None:
@@ -100,6 +96,7 @@ def _own_name(given: str | None, token: str | None) -> str:
 @output_options
 @metrics_options
 def receiver(
+    *,
     source: str,
     channel: str | None,
     headend: str | None,
@@ -126,82 +123,36 @@ def receiver(
     udp://239.1.1.1:1234. Ctrl-C ends the run in good order; a second one ends it at once.
     """
     quieten_grpc()
-    from rrvq_common.results.second import Second
-    from rrvq_common.runtime.signals import stopping_on_signals
-    from rrvq_common.sources.opening import open_video
     from rrvq_common.sources.source_spec import parse_source
-    from rrvq_common.storage.store import open_store
-    from rrvq_receiver.client.connection import connect, read_token, uses_tls
-    from rrvq_receiver.client.link import Link
-    from rrvq_receiver.clock import CLOCK
-    from rrvq_receiver.frames import FrameResult
+    from rrvq_receiver.agent import AgentSettings, ChannelSettings, run_agent
+    from rrvq_receiver.client.connection import read_token
     from rrvq_receiver.outputs import OutputPaths
-    from rrvq_receiver.session import measure
-    from rrvq_receiver.upload.disk_limit import DiskLimit
-    from rrvq_receiver.upload.outbox import Outbox
 
-    if channel is None:
-        if headend:
-            raise click.UsageError("--headend needs --channel, the channel's name there")
-        channel = UNNAMED_CHANNEL
+    if channel is None and headend:
+        raise click.UsageError("--headend needs --channel, the channel's name there")
     token = read_token(token_file)
-    name = _own_name(name, token)
-    paths = OutputPaths(**outputs)
-    paths.refuse_overwriting(parse_source(source).location)
-    with ExitStack() as stack:
-        telemetry = None
-        if metrics:
-            from rrvq_common.runtime.metrics_endpoint import serve_metrics
-            from rrvq_receiver.telemetry import Telemetry
-
-            exposed = expose_metrics or insecure
-            telemetry = Telemetry(stack.enter_context(serve_metrics(metrics, exposed=exposed)))
-        video = stack.enter_context(
-            open_video(
-                source, motion=True, program=program, flow=flow, interface=interface, live=live
-            )
-        )
-        signalled = False
-
-        def stop() -> None:
-            nonlocal signalled
-            signalled = True
-            video.stop()
-
-        def hurried() -> bool:
-            return signalled
-
-        stack.enter_context(stopping_on_signals(stop))
-        if duration_s:
-            video.stop_after(duration_s)
-        if video.live and start_time is not None:
-            raise click.UsageError("--start-time is for files: a live stream runs on the clock")
-        start_s = None if video.live else int(time.time()) if start_time is None else start_time
-        connection = None
-        if headend:
-            connection = connect(headend, ca=ca, token=token, insecure=insecure)
-            stack.enter_context(connection)
-            connection = telemetry.counted(connection) if telemetry else connection
-        encrypted = uses_tls(headend, ca, insecure=insecure) if headend else False
-        link = Link(
-            connection, channel, max_kbps, encrypted=encrypted, address=headend, hurried=hurried
-        )
-        stack.callback(link.close)
-        store = stack.enter_context(open_store(db))
-        if video.live:
-            store.database.patience_s = LIVE_PATIENCE_S
-        disk = DiskLimit(store, max_disk_mb)
-        stack.enter_context(disk.held())
-        if telemetry:
-            telemetry.follow(link if headend else None, store, disk)
-        clock = CLOCK if video.live else None
-        outbox = Outbox(store, name, channel, connection, clock=clock, hurried=hurried)
-        stack.enter_context(outbox)
-
-        def keep(second: Second, frames: list[FrameResult]) -> None:
-            outbox.add([second])
-            if telemetry:
-                telemetry.add(second, frames)
-
-        summary = measure(video, link, start_s, paths, keep)
-    click.echo(summary.to_text())
+    settings = AgentSettings(
+        name=_own_name(name, token),
+        db=db,
+        headend=headend,
+        ca=ca,
+        token=token,
+        insecure=insecure,
+        max_disk_mb=max_disk_mb,
+        max_kbps=max_kbps,
+        metrics=metrics,
+        expose_metrics=expose_metrics,
+    )
+    watched = ChannelSettings(
+        name=UNNAMED_CHANNEL if channel is None else channel,
+        source=source,
+        program=program,
+        flow=flow,
+        interface=interface,
+        live=live,
+        start_s=start_time,
+        duration_s=duration_s,
+        outputs=OutputPaths(**outputs),
+    )
+    watched.outputs.refuse_overwriting(parse_source(source).location)
+    click.echo(run_agent(settings, watched).to_text())

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrvq_common.media.blocks import Grid
-from rrvq_common.media.picture import CLOCK_HZ, Picture
+from rrvq_common.media.picture import Picture
+from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.results.second import Cause, Estimate, Status
 
 
 @dataclass(frozen=True)
-class Standing:
+class FrameMatch:
     """How a frame's picture stands to the reference.
 
     Unless `fresh`, it is the picture before, held; `silent` says that no signal was coming in.
@@ -43,19 +44,19 @@ class Slot:
     """One frame's time on screen."""
 
     picture: Picture
-    standing: Standing
+    match: FrameMatch
 
     @property
     def announced(self) -> Announced | None:
-        return self.standing.announced
+        return self.match.announced
 
     @property
     def fresh(self) -> bool:
-        return self.standing.fresh
+        return self.match.fresh
 
     @property
     def differs(self) -> bool:
-        return self.standing.differs
+        return self.match.differs
 
     @property
     def duration_s(self) -> float:

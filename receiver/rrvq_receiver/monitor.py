@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 from rrvq_common.media.blocks import Grid
-from rrvq_common.media.picture import Picture, Silence, scaled
+from rrvq_common.media.picture import Picture, SignalLoss, scaled
 from rrvq_common.reference.scheme import DEFAULT_BLOCK, Scheme
 from rrvq_common.results.second import Estimate, Status
 from rrvq_common.transport.figures import merged
@@ -17,7 +17,7 @@ from rrvq_receiver.alignment.timeline import Timeline, second_of
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.client.syndromes import Fetcher
 from rrvq_receiver.estimation.estimator import MakeEstimator, estimator_for
-from rrvq_receiver.frames import FrameResult, MapEstimate, Slot, Standing
+from rrvq_receiver.frames import FrameMatch, FrameResult, MapEstimate, Slot
 from rrvq_receiver.metrics.appearance import Appearance, Viewer
 from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES
 from rrvq_receiver.scoring.cause import frame_cause
@@ -47,7 +47,7 @@ class _Line:
     frame: int
     time_s: float
     duration_s: float
-    standing: Standing
+    match: FrameMatch
     appearance: Appearance
     grid: Grid
     transport: Mapping[str, float]
@@ -85,20 +85,22 @@ class Monitor:
     def waits_for_headend(self) -> bool:
         return self._aligner.at_edge
 
-    def run(self, events: Iterable[Picture | Silence]) -> Iterator[FrameResult]:
+    def run(self, events: Iterable[Picture | SignalLoss]) -> Iterator[FrameResult]:
         ordering = Ordering()
         for event in events:
             self._transport = merged(self._transport, event.transport)
-            for picture in ordering.flush() if isinstance(event, Silence) else ordering.push(event):
+            for picture in (
+                ordering.flush() if isinstance(event, SignalLoss) else ordering.push(event)
+            ):
                 yield from self._show(self._aligner.place(picture, near_loss=ordering.near_loss))
-            if isinstance(event, Silence):
+            if isinstance(event, SignalLoss):
                 yield from self._show(self._silent_slots(event))
         for picture in ordering.flush():
             yield from self._show(self._aligner.place(picture, near_loss=ordering.near_loss))
         self._drain()
         yield from self._results(self._count)
 
-    def _silent_slots(self, silence: Silence) -> Iterator[Slot]:
+    def _silent_slots(self, silence: SignalLoss) -> Iterator[Slot]:
         self._timeline.begin(silence.since_s)
         while (self._timeline.next_s or 0) < silence.until_s - SILENCE_MARGIN_S:
             yield self._aligner.hold(overloaded=silence.overloaded)
@@ -110,12 +112,12 @@ class Monitor:
                 self._scheme = self._link.scheme
                 self._estimator = self._make_estimator(self._scheme, self._link.budget)
             self._observe(_fitted(slot))
-            if self._count % (SILENT_ROUND_FRAMES if slot.standing.silent else ROUND_FRAMES) == 0:
+            if self._count % (SILENT_ROUND_FRAMES if slot.match.silent else ROUND_FRAMES) == 0:
                 self._turn(slot)
                 yield from self._results(self._count - LOOKAHEAD_FRAMES)
 
     def _turn(self, slot: Slot) -> None:
-        if self._resting and not slot.standing.silent:
+        if self._resting and not slot.match.silent:
             self._resting -= 1
             return
         most = min(MAX_FRAMES_IN_FLIGHT, MAX_PIXELS_IN_FLIGHT // slot.picture.luma.size)
@@ -128,18 +130,18 @@ class Monitor:
         self._on_screen(slot)
         self._link.budget.earn(slot.duration_s)
         self._frame = slot.announced.frame if slot.announced else self._frame + 1
-        time_s = self._timeline.place(slot)
+        time_s = self._timeline.stamp(slot)
         appearance = self.viewer.look(slot, second_of(time_s))
         height, width = slot.picture.luma.shape
         grid = Grid(height, width, self._scheme.block if self._scheme else DEFAULT_BLOCK)
         timing = (self._frame, time_s, slot.duration_s)
-        self._lines.append(_Line(number, *timing, slot.standing, appearance, grid, self._transport))
+        self._lines.append(_Line(number, *timing, slot.match, appearance, grid, self._transport))
         self._transport = {}
         self._estimator.observe(number, slot, appearance.statistics)
         if slot.fresh:
-            intact = slot.standing.status is Status.INTACT
+            intact = slot.match.status is Status.INTACT
             self._follow(self._tracker.push(number, slot.picture, intact=intact))
-        elif slot.announced is None and slot.standing.doubtful:
+        elif slot.announced is None and slot.match.doubtful:
             self._follow(self._tracker.push_gap(number))
         else:
             self._follow(self._tracker.push_missing(number))
@@ -147,7 +149,7 @@ class Monitor:
     def _follow(self, tracks: list[Track]) -> None:
         for track in tracks:
             line = self._lines[track.frame - self._lines[0].number]
-            if line.standing.announced is None:
+            if line.match.announced is None:
                 line.top_mark = float(track.marks.max(initial=0))
             self._estimator.track(track)
 
@@ -173,18 +175,18 @@ class Monitor:
 
 
 def _result(line: _Line, found: MapEstimate | None) -> FrameResult:
-    status = line.standing.status
-    if line.standing.differs and found is None:
+    status = line.match.status
+    if line.match.differs and found is None:
         status = Status.UNMEASURED
     measured = status is not Status.UNMEASURED
     seen = line.appearance.statistics
-    guessed = None if found is None or line.standing.doubtful else found.mse
+    guessed = None if found is None or line.match.doubtful else found.mse
     return FrameResult(
         frame=line.frame,
         time_s=line.time_s,
         duration_s=line.duration_s,
         status=status,
-        cause=frame_cause(line.standing, line.appearance, line.top_mark),
+        cause=frame_cause(line.match, line.appearance, line.top_mark),
         grid=line.grid,
         estimate=(found.estimate if found else _NO_ERROR) if measured else None,
         mse=found.mse if found and measured else None,
@@ -200,4 +202,4 @@ def _fitted(slot: Slot) -> Slot:
     if wanted is None or slot.picture.luma.shape == (wanted.height, wanted.width):
         return slot
     picture = scaled(slot.picture, wanted.width, wanted.height)
-    return Slot(picture, replace(slot.standing, fresh=False))
+    return Slot(picture, replace(slot.match, fresh=False))

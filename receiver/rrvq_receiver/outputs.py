@@ -15,7 +15,8 @@ from typing import IO, Any
 import numpy as np
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import CLOCK_HZ, Picture, scaled
+from rrvq_common.media.picture import Picture, scaled
+from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.results.second import Second
 from rrvq_receiver.frames import FrameResult
 from rrvq_receiver.scoring.summary import Summary, finite_psnr_db, psnr_interval_db

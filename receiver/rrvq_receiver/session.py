@@ -9,7 +9,7 @@ from dataclasses import replace
 from itertools import groupby
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import Picture, Silence
+from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.results.codec import encode_second
 from rrvq_common.results.second import Second
 from rrvq_common.runtime.logs import progress
@@ -38,7 +38,7 @@ def measure(
     on_screen: Callable[[Slot], None] = lambda _: None,
     make_estimator: MakeEstimator = estimator_for,
 ) -> Summary:
-    """Without a `start_s`, frames are placed by the clock, and `on_second` gets run time."""
+    """Without a `start_s`, frames are stamped by the clock, and `on_second` gets run time."""
     summary = Summary()
     with ExitStack() as stack:
         outputs = Outputs(paths, stack, summary)
@@ -48,7 +48,7 @@ def measure(
             on_screen(slot)
 
         monitor = Monitor(link, start_s, show, make_estimator)
-        events: Iterator[Picture | Silence]
+        events: Iterator[Picture | SignalLoss]
         if video.live:
             link.timeout_s = LIVE_ANSWER_TIMEOUT_S
             events = map(_in_run_time, _shedding(video, monitor, link.budget))
@@ -65,9 +65,9 @@ def measure(
     return summary
 
 
-def _in_run_time(event: Picture | Silence) -> Picture | Silence:
+def _in_run_time(event: Picture | SignalLoss) -> Picture | SignalLoss:
     """A picture keeps its local stamp, by which waits are timed; the timeline converts it."""
-    if not isinstance(event, Silence):
+    if not isinstance(event, SignalLoss):
         return event
     since_s, until_s = CLOCK.run_time(event.since_s), CLOCK.run_time(event.until_s)
     return replace(event, since_s=since_s, until_s=until_s)
@@ -80,7 +80,7 @@ def _later(
     return replace(second, start=second.start + shift_s), moved
 
 
-def _shedding(video: Video, monitor: Monitor, budget: Budget) -> Iterator[Picture | Silence]:
+def _shedding(video: Video, monitor: Monitor, budget: Budget) -> Iterator[Picture | SignalLoss]:
     """A backlog from waiting for the headend is no overload."""
     for event in video.events():
         backlog_s = 0 if monitor.waits_for_headend else video.backlog_s

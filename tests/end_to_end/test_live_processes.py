@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 
 from rrvq_common.storage.store import open_store
 from rrvq_lab.benchmarks.soak import free_ports
-from rrvq_lab.impair.playout import Faults, Sender, play
+from rrvq_lab.impair.playout import Impairments, Sender, play
 from rrvq_lab.impair.schedule import scheduled
 from support.broadcast import tiny_stream
 from support.own_network import in_own_network
@@ -112,7 +112,7 @@ def test_a_looped_disordered_wrapping_stream_is_intact_and_its_end_an_outage(tmp
     ):
         home.wait_for(home.lines)
         assert {row["cause"] for row in home.lines()} == {"no_signal"}
-        with closing(Sender(url, Faults(reorder_percent=10, duplicate_percent=10))) as sender:
+        with closing(Sender(url, Impairments(reorder_percent=10, duplicate_percent=10))) as sender:
             send = sender.send
             sender.send = lambda time_s, datagram: send(time_s + wrap_s, datagram)
             play(scheduled(file, loop=True), [sender], speed=4, duration_s=4)

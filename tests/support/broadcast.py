@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import grpc
 
-from rrvq_common.media.picture import Silence
+from rrvq_common.media.picture import SignalLoss
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.sources.opening import open_video
 from rrvq_common.v1 import reference_pb2 as pb
@@ -45,11 +45,11 @@ def arriving(pictures, start_s=0):
 
 
 def timed_events(arrivals, until_s=0):
-    """With the `Silence` events that a live source would give, from time 0 on."""
+    """With the `SignalLoss` events that a live source would give, from time 0 on."""
     last_s = 0
     for time_s, picture in [*arrivals, (until_s, None)]:
         for half in range(2, math.ceil(2 * (time_s - last_s))):
-            yield last_s + half / 2, Silence(START_S + last_s, START_S + last_s + half / 2)
+            yield last_s + half / 2, SignalLoss(START_S + last_s, START_S + last_s + half / 2)
         if picture:
             yield time_s, replace(picture, arrival_s=START_S + time_s)
         last_s = time_s

@@ -15,7 +15,7 @@ from rrvq_common.results.codec import fingerprint
 from rrvq_common.storage import feeds, schema
 from rrvq_common.storage.store import open_store
 from rrvq_lab.benchmarks.soak import free_ports
-from rrvq_lab.impair.playout import Faults, Sender, play
+from rrvq_lab.impair.playout import Impairments, Sender, play
 from rrvq_lab.impair.relay import Relay
 from rrvq_lab.impair.schedule import scheduled
 from sample_seconds import clean, damaged
@@ -154,7 +154,9 @@ class Rig(ExitStack):
 
     def _play(self, path):
         with ExitStack() as stack:
-            senders = [stack.enter_context(closing(Sender(u, Faults()))) for u in self._sources]
+            senders = [
+                stack.enter_context(closing(Sender(u, Impairments()))) for u in self._sources
+            ]
             datagrams = scheduled(stack.enter_context(path.open("rb")), loop=True)
             play(takewhile(lambda _: not self._over.is_set(), datagrams), senders, duration_s=600)
 

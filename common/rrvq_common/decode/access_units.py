@@ -18,13 +18,13 @@ _SLACK_BYTES = 1
 class AccessUnit:
     """A packet for the decoder, with `gaps` and `pes_ends` as in CodedPicture.
 
-    `place` is how far the input had been read, in bytes, when the unit was known to be over.
+    `position` is how far the input had been read, in bytes, when the unit was known to be over.
     """
 
     packet: av.Packet
     gaps: tuple[tuple[int, int], ...] | None
     pes_ends: tuple[int, ...] = ()
-    place: int = 0
+    position: int = 0
 
 
 def packet_of(data: bytes, pts: int | None) -> av.Packet:
@@ -40,7 +40,7 @@ class AccessUnitCutter:
 
     def __init__(self, codec: str) -> None:
         self._codec = codec
-        self._place = 0
+        self._position = 0
         self._restart()
 
     def push(self, chunk: Chunk) -> list[AccessUnit]:
@@ -53,10 +53,10 @@ class AccessUnitCutter:
         units = []
         for packet in packets:
             row = offsets.searchsorted(self._cut + packet.size + _SLACK_BYTES, "right") - 1
-            self._place = int(chunk.places[max(row, 0)])
+            self._position = int(chunk.positions[max(row, 0)])
             units.append(self._label(packet))
-        if len(chunk.places):
-            self._place = int(chunk.places[-1])
+        if len(chunk.positions):
+            self._position = int(chunk.positions[-1])
         # The parser would buffer for ever on a stream without start codes.
         if self._fed - self._cut > MAX_UNIT_BYTES:
             units += self.flush()
@@ -89,4 +89,4 @@ class AccessUnitCutter:
             # A PTS belongs to the first unit that begins in its PES packet, which may be lost.
             while self._starts and self._starts[0][0] < at:
                 self._starts.popleft()
-        return AccessUnit(packet, tuple(gaps), tuple(pes_ends), self._place)
+        return AccessUnit(packet, tuple(gaps), tuple(pes_ends), self._position)

@@ -32,7 +32,7 @@ class DatagramDecoder:
             if rtp_video
             else TransportDecoder(motion=motion, program=program)
         )
-        self._places, self._arrival_s = np.empty(0, np.int64), np.empty(0)
+        self._positions, self._arrival_s = np.empty(0, np.int64), np.empty(0)
         self._paused = self._overloaded = False
 
     def push(self, datagrams: Datagrams) -> Iterator[Picture]:
@@ -71,16 +71,16 @@ class DatagramDecoder:
         if not len(payloads):
             return
         self._paused = False
-        places = self._decoder.units.read_bytes + payloads.starts
-        self._places = np.append(self._places[-_ARRIVALS_KEPT:], places)
+        positions = self._decoder.units.read_bytes + payloads.starts
+        self._positions = np.append(self._positions[-_ARRIVALS_KEPT:], positions)
         arrival_s = np.append(self._arrival_s[-_ARRIVALS_KEPT:], payloads.rows["arrival_s"])
         self._arrival_s = np.maximum.accumulate(arrival_s)
-        delivery = Delivery(places, payloads.rows, self._flow.numbered)
+        delivery = Delivery(positions, payloads.rows, self._flow.numbered)
         yield from self._stamped(self._decoder.push(payloads.data.data, delivery))
 
     def _stamped(self, pictures: Iterable[Picture]) -> Iterator[Picture]:
         for picture in pictures:
-            index = int(self._places.searchsorted(self._decoder.units.place, "right")) - 1
+            index = int(self._positions.searchsorted(self._decoder.units.position, "right")) - 1
             arrival_s = float(self._arrival_s[max(index, 0)])
             figures = self._flow.ledger.take(arrival_s)
             overloaded = bool(figures.pop(OVERLOADS, 0)) or self._overloaded

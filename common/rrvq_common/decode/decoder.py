@@ -12,7 +12,8 @@ from av.video.frame import PictureType
 
 from rrvq_common.decode.access_units import AccessUnit
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import CLOCK_HZ, CodedPicture, Picture, read_planes
+from rrvq_common.media.picture import CodedPicture, Picture, read_planes
+from rrvq_common.media.timestamps import CLOCK_HZ
 
 MAX_SIDE, MAX_PIXELS = 4096, 4096 * 2304
 # Sequence parameter sets and sequence headers come before a unit's slices.

@@ -44,7 +44,7 @@ class TransportDecoder:
 
     def take_figures(self) -> Figures:
         """The figures that no picture has carried yet."""
-        self.units.place = self.units.read_bytes
+        self.units.position = self.units.read_bytes
         return self._figures() if self.demultiplexer.packets else {}
 
     def diagnosis(self) -> str | None:
@@ -54,7 +54,9 @@ class TransportDecoder:
         return self.demultiplexer.diagnosis() or self.units.diagnosis()
 
     def _figures(self) -> Figures:
-        return self.demultiplexer.ledger.take(self.units.place) | {BYTES: self.units.take_bytes()}
+        return self.demultiplexer.ledger.take(self.units.position) | {
+            BYTES: self.units.take_bytes()
+        }
 
     def _figured(self, pictures: Iterable[Picture]) -> Iterator[Picture]:
         return (replace(picture, transport=self._figures()) for picture in pictures)
@@ -71,7 +73,7 @@ class TransportDecoder:
         if self._cutter:
             units, self._cutter = self._cutter.flush(), None
             if last and units:
-                units[-1] = replace(units[-1], place=self.units.read_bytes)
+                units[-1] = replace(units[-1], position=self.units.read_bytes)
             yield from self.units.push(units)
             yield from self.units.flush()
 
@@ -87,7 +89,7 @@ class RtpVideoDecoder:
     def push(self, data: memoryview, delivery: Delivery) -> Iterator[Picture]:
         self.units.read_bytes += len(data)
         packets = Payloads(np.frombuffer(data, np.uint8), delivery.rows)
-        units = self._depacketiser.push(packets, delivery.places)
+        units = self._depacketiser.push(packets, delivery.positions)
         return self._figured(self.units.push(map(_access_unit, units)))
 
     def pause(self) -> Iterator[Picture]:
@@ -98,7 +100,7 @@ class RtpVideoDecoder:
         yield from self._figured(self.units.flush())
 
     def take_figures(self) -> Figures:
-        self.units.place = self.units.read_bytes
+        self.units.position = self.units.read_bytes
         return {BYTES: self.units.take_bytes()}
 
     def diagnosis(self) -> str | None:
@@ -111,4 +113,4 @@ class RtpVideoDecoder:
 
 
 def _access_unit(unit: RtpUnit) -> AccessUnit:
-    return AccessUnit(packet_of(unit.data, unit.pts), unit.gaps, place=unit.place)
+    return AccessUnit(packet_of(unit.data, unit.pts), unit.gaps, position=unit.position)

@@ -22,10 +22,10 @@ _UNITS_WITHOUT_PICTURE = 25
 
 
 class UnitDecoder:
-    """`place` is how many of the `read_bytes` of input it took to get the latest picture."""
+    """`position` is how many of the `read_bytes` of input it took to get the latest picture."""
 
     def __init__(self, *, motion: bool) -> None:
-        self.read_bytes = self.place = 0
+        self.read_bytes = self.position = 0
         self._motion = motion
         self._format = "", b""
         self._decoder: Decoder | None = None
@@ -46,7 +46,7 @@ class UnitDecoder:
         if decoder := self._decoder:
             for unit in units:
                 self._keep(decoder.order, unit)
-                self.place = max(self.place, unit.place)
+                self.position = max(self.position, unit.position)
                 yield from self._pass(decoder.push(unit))
 
     def flush(self) -> Iterator[Picture]:
@@ -76,7 +76,7 @@ class UnitDecoder:
                 yield picture
 
     def take_bytes(self) -> int:
-        count, self._counted = self.place - self._counted, self.place
+        count, self._counted = self.position - self._counted, self.position
         return count
 
     def diagnosis(self) -> str | None:
@@ -103,7 +103,7 @@ class UnitDecoder:
         yield from decoder.flush()
 
     def _keep(self, order: int, unit: AccessUnit) -> None:
-        self._since_key.append((order, self.place, unit))
+        self._since_key.append((order, self.position, unit))
         self._kept_bytes += unit.packet.size
         self._barren_units += 1
         self._replay_credit = min(self._replay_credit + _REPLAY_SHARE, _UNITS_KEPT)

@@ -12,7 +12,7 @@ import numpy as np
 from av.video.plane import VideoPlane
 from av.video.reformatter import Interpolation
 
-CLOCK_HZ = 90_000
+from rrvq_common.media.timestamps import CLOCK_HZ
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Silence:
+class SignalLoss:
     """A live source has given no picture from `since_s` to `until_s`, in Unix time."""
 
     since_s: float
@@ -134,4 +134,6 @@ def black_picture(width: int, height: int) -> Picture:
     frame = av.VideoFrame(width, height, "yuv420p")
     for plane, level in zip(frame.planes, (16, 128, 128), strict=True):
         plane.update(bytes([level]) * plane.buffer_size)
-    return Picture(*read_planes(frame), None, CLOCK_HZ // 25, "I", False, None, frame)
+    return Picture(
+        *read_planes(frame), None, CLOCK_HZ // 25, "I", key=False, coded=None, frame=frame
+    )

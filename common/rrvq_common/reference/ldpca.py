@@ -35,7 +35,7 @@ class Graph:
 
 
 @dataclass(frozen=True, eq=False)
-class Checks:
+class ParityChecks:
     """Each edge's check, as uint32, and each check's parities, as uint16."""
 
     of_edge: np.ndarray
@@ -79,7 +79,7 @@ def syndromes(code: Graph, words: np.ndarray, count: int) -> np.ndarray:
     return np.bitwise_xor.accumulate(cells)[_cuts(depth)[:count] - 1]
 
 
-def checks(code: Graph, received: np.ndarray) -> Checks:
+def checks(code: Graph, received: np.ndarray) -> ParityChecks:
     """The parity checks that these leading syndrome words amount to."""
     depth = _depth(len(received))
     at_cut = np.full(1 << depth, -1, np.int32)
@@ -88,7 +88,7 @@ def checks(code: Graph, received: np.ndarray) -> Checks:
     parities = at_cut[is_cut].astype(np.uint16)
     parities[1:] ^= parities[:-1].copy()
     of_cell: np.ndarray = (np.cumsum(is_cut) - is_cut).astype(np.uint32)
-    return Checks(of_cell.take(code.places >> (PLACE_BITS - depth)), parities)
+    return ParityChecks(of_cell.take(code.places >> (PLACE_BITS - depth)), parities)
 
 
 def _depth(count: int) -> int:

@@ -1,7 +1,7 @@
-"""Ladders: the byte strings of which a receiver fetches as much as it needs.
+"""Syndrome streams: the byte strings of which a receiver fetches as much as it needs.
 
-A ladder is a checksum, then the syndromes of one codeword, then the plain values, so that decoding
-always ends. A frame has several ladders, told apart by their part.
+A syndrome stream is a checksum, then the syndromes of one codeword, then the plain values, so
+that decoding always ends. A frame has several, told apart by their part.
 """
 
 from __future__ import annotations
@@ -121,11 +121,11 @@ def codeword(scheme: Scheme, blocks: int, part: int) -> Codeword:
 
 
 def checksum(plain: bytes, digest: int) -> bytes:
-    """Seeded with the frame's digest, so that another frame's ladder cannot pass for this one's."""
+    """Seeded with the frame's digest, so that no other frame's bytes can pass for this one's."""
     return xxhash.xxh3_64_digest(plain, seed=digest)[-CHECKSUM_BYTES:]
 
 
-def build_ladder(word: Codeword, projections: np.ndarray, digest: int) -> bytes:
+def build_syndrome_stream(word: Codeword, projections: np.ndarray, digest: int) -> bytes:
     values = word.values(projections)
     plain = word.to_plain(values)
     syndromes = ldpca.syndromes(word.graph, word.words(values), word.graph.words)

@@ -17,7 +17,7 @@ class MetricName(NamedTuple):
     meaning: str
 
 
-# Append only: stored and uploaded values are known by their place here.
+# Append only: stored and uploaded values are known by their number: the order here.
 METRICS = (
     MetricName("neri_vqm", "score", "Neri's nrVQM"),
     MetricName("neri_distortion", "index", "The distortion that nrVQM is mapped from"),
@@ -52,16 +52,16 @@ METRICS = (
 )
 
 
-MAX_PLACES = 256
+MAX_METRICS = 256
 MAX_VALUE = 2**53
 MAX_HALF = 65504
 
 _ABSENT, _ZERO, _WHOLE, _HALF = range(4)
 _NAMES = (
     *(metric.name for metric in METRICS),
-    *(f"unknown_{place}" for place in range(len(METRICS), MAX_PLACES)),
+    *(f"unknown_{number}" for number in range(len(METRICS), MAX_METRICS)),
 )
-_PLACES = {name: place for place, name in enumerate(_NAMES)}
+_NUMBERS = {name: number for number, name in enumerate(_NAMES)}
 _HALF_FORMAT = struct.Struct("<e")
 _BROKEN = "a second's metrics are not validly encoded"
 
@@ -81,24 +81,24 @@ def encode_metrics(metrics: Mapping[str, float]) -> bytes:
 
 
 def decode_metrics(data: bytes) -> dict[str, float]:
-    """A value from beyond the registry's end is named `unknown_N`, after its place."""
+    """A value from beyond the registry's end is named `unknown_N`, after its number."""
     if not data:
         return {}
-    if 4 * data[0] > MAX_PLACES:
-        raise RrvqError(f"a second's metrics must be at most {MAX_PLACES}")
-    place = 1 + data[0]
-    zeros, others = _layout(data[1:place])
+    if 4 * data[0] > MAX_METRICS:
+        raise RrvqError(f"a second's metrics must be at most {MAX_METRICS}")
+    offset = 1 + data[0]
+    zeros, others = _layout(data[1:offset])
     metrics = zeros.copy()
     try:
         for name, kind in others:
             if kind == _HALF:
-                (metrics[name],) = _HALF_FORMAT.unpack_from(data, place)
-                place += _HALF_FORMAT.size
+                (metrics[name],) = _HALF_FORMAT.unpack_from(data, offset)
+                offset += _HALF_FORMAT.size
             else:
-                metrics[name], place = _read_whole(data, place)
+                metrics[name], offset = _read_whole(data, offset)
     except (IndexError, struct.error):
         raise RrvqError(_BROKEN) from None
-    if place != len(data) or not math.isfinite(sum(metrics.values())):
+    if offset != len(data) or not math.isfinite(sum(metrics.values())):
         raise RrvqError(_BROKEN)
     return metrics
 
@@ -106,16 +106,16 @@ def decode_metrics(data: bytes) -> dict[str, float]:
 # Most seconds have the same metrics, and the headend reads and writes thousands a second.
 @lru_cache(64)
 def _shifts(names: tuple[str, ...]) -> list[tuple[str, int]]:
-    if unknown := names - _PLACES.keys():
+    if unknown := names - _NUMBERS.keys():
         raise RrvqError(f"there is no metric called {min(unknown)!r}")
-    return [(name, 2 * _PLACES[name]) for name in sorted(names, key=_PLACES.__getitem__)]
+    return [(name, 2 * _NUMBERS[name]) for name in sorted(names, key=_NUMBERS.__getitem__)]
 
 
 @lru_cache(512)
 def _layout(header: bytes) -> tuple[dict[str, float], list[tuple[str, int]]]:
     """Every metric present as 0, and the kind of each that has bytes."""
     bits = int.from_bytes(header, "little")
-    kinds = [(_NAMES[place], bits >> 2 * place & 3) for place in range(4 * len(header))]
+    kinds = [(_NAMES[number], bits >> 2 * number & 3) for number in range(4 * len(header))]
     zeros = {name: 0.0 for name, kind in kinds if kind != _ABSENT}
     return zeros, [(name, kind) for name, kind in kinds if kind > _ZERO]
 
@@ -136,11 +136,11 @@ def _append_value(value: float, data: bytearray) -> int:
     return _WHOLE if value else _ZERO
 
 
-def _read_whole(data: bytes, place: int) -> tuple[float, int]:
+def _read_whole(data: bytes, offset: int) -> tuple[float, int]:
     whole = 0
     for index in range(8):
-        byte = data[place + index]
+        byte = data[offset + index]
         whole |= (byte & 0x7F) << 7 * index
         if byte < 0x80 and whole <= MAX_VALUE:
-            return float(whole), place + index + 1
+            return float(whole), offset + index + 1
     raise RrvqError(_BROKEN)

@@ -67,7 +67,7 @@ def set_level(name: str) -> None:
 def set_format(name: str) -> None:
     _handler.as_json = name == "json"
     if _handler.as_json:
-        logging.captureWarnings(True)
+        logging.captureWarnings(capture=True)
         sys.excepthook = lambda *failure: log.critical("unexpected failure", exc_info=failure)
         threading.excepthook = lambda failure: log.critical(
             "unexpected failure in a thread", exc_info=failure.exc_value

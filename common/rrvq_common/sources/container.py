@@ -12,7 +12,8 @@ from av.container import InputContainer
 from rrvq_common.decode.access_units import AccessUnit
 from rrvq_common.decode.decoder import Decoder
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import CLOCK_HZ, Picture
+from rrvq_common.media.picture import Picture
+from rrvq_common.media.timestamps import CLOCK_HZ
 
 SMALLEST_FRAME_BYTES = 16
 # FFmpeg renders any text file with a fitting name as a video of its characters.
@@ -41,7 +42,7 @@ def video_stream(container: InputContainer, name: str) -> av.VideoStream:
     raise RrvqError(f"{name} has no video stream")
 
 
-def decoder_for(stream: av.VideoStream, motion: bool) -> Decoder:
+def decoder_for(stream: av.VideoStream, *, motion: bool) -> Decoder:
     return Decoder(
         stream.codec_context,
         motion=motion,
@@ -59,12 +60,12 @@ def packets_of(container: InputContainer, stream: av.VideoStream) -> Iterator[av
 
 
 def read_container(
-    container: InputContainer, name: str, motion: bool, *, strict: bool = False
+    container: InputContainer, name: str, *, motion: bool, strict: bool = False
 ) -> Generator[Picture]:
     """Closes the container. Unless `strict`, a broken one is read as far as it goes."""
     with container:
         stream = video_stream(container, name)
-        decoder = decoder_for(stream, motion)
+        decoder = decoder_for(stream, motion=motion)
         failure = None
         try:
             for packet in packets_of(container, stream):

@@ -18,7 +18,7 @@ from rrvq_common.sources.udp import sdp
 from rrvq_common.sources.video import Control, Video
 
 
-def open_file(file: BinaryIO, source: Source, motion: bool, path: str | None = None) -> Video:
+def open_file(file: BinaryIO, source: Source, path: str | None = None, *, motion: bool) -> Video:
     """Takes over a seekable `file`. FFmpeg needs the `path` for what a playlist refers to."""
 
     def open_container() -> container.InputContainer:
@@ -28,7 +28,7 @@ def open_file(file: BinaryIO, source: Source, motion: bool, path: str | None = N
 
     def guess() -> Iterator[Picture]:
         """FFmpeg can guess at a stream without tables, and knows rarer codecs."""
-        return container.read_container(open_container(), source.name, motion)
+        return container.read_container(open_container(), source.name, motion=motion)
 
     with ExitStack() as stack:
         stack.enter_context(file)
@@ -36,21 +36,23 @@ def open_file(file: BinaryIO, source: Source, motion: bool, path: str | None = N
         if not head:
             raise RrvqError(f"{source.name} is empty")
         if sdp.is_sdp(head):
-            return _open_session(head, source, motion)
+            return _open_session(head, source, motion=motion)
         if source.live:
             raise RrvqError(f"{source.name} is a file, not live; rrvq impair can play it as if")
         frame_count = None
         if is_capture(head):
             from rrvq_common.sources.capture.reader import read_capture
 
-            pictures = read_capture(file, source, motion)
+            pictures = read_capture(file, source, motion=motion)
         elif is_transport(head[:HEAD_BYTES]):
             frame_count = transport_stream.count_frames(file)
-            pictures = transport_stream.read_transport(_chunks(file, source), source, motion, guess)
+            pictures = transport_stream.read_transport(
+                _chunks(file, source), source, guess, motion=motion
+            )
         else:
             opened = open_container()
             frame_count = container.count_frames(opened)
-            pictures = container.read_container(opened, source.name, motion)
+            pictures = container.read_container(opened, source.name, motion=motion)
         video = finite_video(pictures, source, frame_count)
         video.on_close(stack.pop_all().close)
         return video
@@ -72,12 +74,12 @@ def finite_video(
     return video
 
 
-def _open_session(description: bytes, source: Source, motion: bool) -> Video:
+def _open_session(description: bytes, source: Source, *, motion: bool) -> Video:
     from rrvq_common.sources.udp.listener import open_udp
 
     text = sdp.decode(description)
     address, rtp_video = sdp.choose_media(text, source.name, source.flow, source.interface)
-    return open_udp(source, address, motion, rtp_video)
+    return open_udp(source, address, rtp_video, motion=motion)
 
 
 def _chunks(file: BinaryIO, source: Source) -> Iterator[bytes]:

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import CLOCK_HZ, Picture, Silence
+from rrvq_common.media.picture import Picture, SignalLoss
+from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.sources.video import Control, Video
 
 # Over 30 s of a 20 Mbit/s stream: the decoder may be waiting for the headend.
@@ -21,7 +22,7 @@ _OVERHEAD_BYTES = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Delivery:
+class Arrival:
     """Input that arrived from `since_s` to `until_s`. Without a payload: none did, up to then.
 
     A socket's reader says that itself: to the decoder, a reader that was kept from running would
@@ -44,34 +45,34 @@ class Inbox:
         self.error: BaseException | None = None
         self.closed = threading.Event()
         self._changed = threading.Condition()
-        self._deliveries: deque[Delivery] = deque()
+        self._arrivals: deque[Arrival] = deque()
         self._bytes = 0
         self._ended = False
 
     @property
     def exhausted(self) -> bool:
-        return self._ended and not self._deliveries
+        return self._ended and not self._arrivals
 
-    def put(self, delivery: Delivery) -> None:
+    def put(self, arrival: Arrival) -> None:
         with self._changed:
-            self._deliveries.append(delivery)
-            self._bytes += delivery.size + _OVERHEAD_BYTES
+            self._arrivals.append(arrival)
+            self._bytes += arrival.size + _OVERHEAD_BYTES
             if self._bytes > CAPACITY_BYTES:
                 # One long gap leaves clean video to measure; many short ones would not.
-                while self._bytes > CAPACITY_BYTES // 2 and len(self._deliveries) > 1:
+                while self._bytes > CAPACITY_BYTES // 2 and len(self._arrivals) > 1:
                     self._pop()
-                self._deliveries[0] = replace(self._deliveries[0], overloaded=True)
+                self._arrivals[0] = replace(self._arrivals[0], overloaded=True)
             self._changed.notify()
 
-    def get(self, timeout_s: float) -> Delivery | None:
-        """A `paced` delivery is held until its time."""
+    def get(self, timeout_s: float) -> Arrival | None:
+        """A `paced` arrival is held until its time."""
         with self._changed:
-            if not self._deliveries:
+            if not self._arrivals:
                 self._changed.wait(timeout_s)
-            if not self._deliveries:
+            if not self._arrivals:
                 return None
-            early_s = self._deliveries[0].since_s - time.time()
-            if early_s <= 0 or not self._deliveries[0].paced:
+            early_s = self._arrivals[0].since_s - time.time()
+            if early_s <= 0 or not self._arrivals[0].paced:
                 return self._pop()
         time.sleep(min(early_s, timeout_s))
         return self.get(0) if early_s <= timeout_s else None
@@ -79,10 +80,10 @@ class Inbox:
     def end(self, error: BaseException | None = None) -> None:
         self.error, self._ended = error, True
 
-    def _pop(self) -> Delivery:
-        delivery = self._deliveries.popleft()
-        self._bytes -= delivery.size + _OVERHEAD_BYTES
-        return delivery
+    def _pop(self) -> Arrival:
+        arrival = self._arrivals.popleft()
+        self._bytes -= arrival.size + _OVERHEAD_BYTES
+        return arrival
 
 
 SILENT_AFTER_S = 1.0
@@ -126,7 +127,7 @@ def live_video(
 
     events = _Events(name, inbox, make_decoder)
     reader = threading.Thread(target=run, name=f"reader of {name}", daemon=True)
-    video = Video(events.run(control, ticks), live=True, control=control)
+    video = Video(events.run(control, ticks=ticks), live=True, control=control)
     reader.start()
     if not ticks:
         video.on_close(reader.join)
@@ -147,40 +148,40 @@ class _Events:
         self._refusal: str | None = None
         self._explained: set[str] = set()
 
-    def run(self, control: Control, ticks: bool) -> Generator[Picture | Silence]:
+    def run(self, control: Control, *, ticks: bool) -> Generator[Picture | SignalLoss]:
         stopped_s = math.inf
         while not self._inbox.exhausted and time.time() < stopped_s + _DRAIN_S:
             if control.stopped:
                 stopped_s = min(stopped_s, time.time())
             now_s = time.time()
-            delivery = self._inbox.get(TICK_S)
-            if delivery is None and ticks:
-                delivery = Delivery(now_s, now_s)
-            if delivery is None:
+            arrival = self._inbox.get(TICK_S)
+            if arrival is None and ticks:
+                arrival = Arrival(now_s, now_s)
+            if arrival is None:
                 continue
-            if delivery.since_s > stopped_s:
+            if arrival.since_s > stopped_s:
                 break
-            control.backlog_s = max(time.time() - delivery.until_s, 0)
-            yield from self._take(delivery)
+            control.backlog_s = max(time.time() - arrival.until_s, 0)
+            yield from self._take(arrival)
         # We may have stopped in mid-picture, which must not count as damage.
         if not control.stopped:
             yield from self._pictures(self._decoder.flush, self._input_s)
         if self._inbox.error:
             raise self._inbox.error
 
-    def _take(self, delivery: Delivery) -> Iterator[Picture | Silence]:
+    def _take(self, arrival: Arrival) -> Iterator[Picture | SignalLoss]:
         # The clock may have been set back.
-        self._picture_s = min(self._picture_s, delivery.until_s)
-        self._silence_s = min(self._silence_s, delivery.until_s)
-        if delivery.payload is None or delivery.since_s - self._input_s > SILENT_AFTER_S:
-            yield from self._pictures(lambda: self._decoder.idle(delivery.since_s), self._input_s)
-        self._overloaded |= delivery.overloaded
-        yield from self._silence(delivery.since_s)
-        if delivery.payload is not None:
-            self._input_s = delivery.until_s
-            yield from self._pictures(lambda: self._decoder.push(delivery.payload), self._input_s)
+        self._picture_s = min(self._picture_s, arrival.until_s)
+        self._silence_s = min(self._silence_s, arrival.until_s)
+        if arrival.payload is None or arrival.since_s - self._input_s > SILENT_AFTER_S:
+            yield from self._pictures(lambda: self._decoder.idle(arrival.since_s), self._input_s)
+        self._overloaded |= arrival.overloaded
+        yield from self._silence(arrival.since_s)
+        if arrival.payload is not None:
+            self._input_s = arrival.until_s
+            yield from self._pictures(lambda: self._decoder.push(arrival.payload), self._input_s)
             # Pictures that were held back come first, so the gap may lie after them.
-            self._overloaded |= delivery.overloaded
+            self._overloaded |= arrival.overloaded
 
     def _pictures(self, decode: Callable[[], Iterable[Picture]], now_s: float) -> Iterator[Picture]:
         try:
@@ -196,7 +197,7 @@ class _Events:
             # What the sender sends next may be usable again.
             self._refusal, self._decoder = str(error), self._make_decoder()
 
-    def _silence(self, now_s: float) -> Iterator[Silence]:
+    def _silence(self, now_s: float) -> Iterator[SignalLoss]:
         silent_s = now_s - self._picture_s
         if silent_s < self._patience_s or now_s - self._silence_s < _SILENCE_EVERY_S:
             return
@@ -207,7 +208,7 @@ class _Events:
             log.warning("%s: no picture: %s", self._name, cause)
         # A stream that we refuse is no outage of the network's.
         ours = self._overloaded or (self._refusal is not None and self._has_input(now_s))
-        yield Silence(self._picture_s, now_s, ours, self._decoder.take_figures())
+        yield SignalLoss(self._picture_s, now_s, ours, self._decoder.take_figures())
 
     def _has_input(self, now_s: float) -> bool:
         return now_s - self._input_s < SILENT_AFTER_S

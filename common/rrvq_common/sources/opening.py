@@ -28,31 +28,31 @@ def open_video(
     """
     parsed = parse_source(source, program=program, flow=flow, interface=interface, live=live)
     try:
-        return _open(parsed, motion)
+        return _open(parsed, motion=motion)
     except FileNotFoundError:
         raise RrvqError(f"{parsed.name}: no such file") from None
     except OSError as error:
         raise RrvqError(f"cannot read {parsed.name}: {error.strerror}") from None
 
 
-def _open(source: Source, motion: bool) -> Video:
+def _open(source: Source, *, motion: bool) -> Video:
     path = source.location
     if source.scheme in ("udp", "rtp"):
         from rrvq_common.sources.udp.listener import open_udp
         from rrvq_common.sources.udp.sockets import parse_address
 
-        return open_udp(source, parse_address(source.location, source.interface), motion)
+        return open_udp(source, parse_address(source.location, source.interface), motion=motion)
     if source.scheme:
         from rrvq_common.sources.url import open_url
 
-        return open_url(source, motion)
+        return open_url(source, motion=motion)
     mode = os.stat(0 if source.is_standard_input else path).st_mode
     if stat.S_ISDIR(mode):
         raise RrvqError(f"{source.name} is a folder, not a video file")
     if not stat.S_ISREG(mode):
         from rrvq_common.sources.pipe import open_pipe
 
-        return open_pipe(source, motion)
+        return open_pipe(source, motion=motion)
     if source.is_standard_input:
-        return open_file(os.fdopen(os.dup(0), "rb"), source, motion)
-    return open_file(open(path, "rb"), source, motion, path)
+        return open_file(os.fdopen(os.dup(0), "rb"), source, motion=motion)
+    return open_file(open(path, "rb"), source, path, motion=motion)

@@ -65,12 +65,14 @@ class _Pipe:
         return b""
 
 
-def open_pipe(source: Source, motion: bool) -> Video:
+def open_pipe(source: Source, *, motion: bool) -> Video:
     if source.is_standard_input and os.isatty(0):
         raise RrvqError("standard input is a terminal: pipe a stream into it")
     if source.live:
         decoder = partial(StreamDecoder, motion=motion, program=source.program)
-        return live_video(source.name, partial(_read_live, source, motion), decoder, ticks=True)
+        return live_video(
+            source.name, partial(_read_live, source, motion=motion), decoder, ticks=True
+        )
     control = Control()
     with ExitStack() as stack:
         pipe = stack.enter_context(closing(_Pipe(source, lambda: control.stopped)))
@@ -79,12 +81,12 @@ def open_pipe(source: Source, motion: bool) -> Video:
             copy = stack.enter_context(tempfile.TemporaryFile())
             shutil.copyfileobj(pipe, copy)
             copy.seek(0)
-            video = open_file(copy, source, motion)
+            video = open_file(copy, source, motion=motion)
         elif is_transport(head):
-            pictures = read_transport(pipe.chunks(), source, motion)
+            pictures = read_transport(pipe.chunks(), source, motion=motion)
             video = finite_video(pictures, source, control=control)
         else:
-            pictures = read_container(open_container(pipe, source.name), source.name, motion)
+            pictures = read_container(open_container(pipe, source.name), source.name, motion=motion)
             video = finite_video(pictures, source, control=control)
         video.on_close(stack.pop_all().close)
         return video
@@ -95,7 +97,7 @@ def _needs_seeking(head: bytes) -> bool:
     return not head or index_at_end or is_capture(head) or is_sdp(head)
 
 
-def _read_live(source: Source, motion: bool, inbox: Inbox) -> None:
+def _read_live(source: Source, inbox: Inbox, *, motion: bool) -> None:
     """A named pipe waits for its next writer."""
     while not inbox.closed.is_set():
         try:
@@ -106,7 +108,9 @@ def _read_live(source: Source, motion: bool, inbox: Inbox) -> None:
                 if is_transport(head):
                     deliver_bytes(pipe.chunks(), inbox)
                 elif head:
-                    deliver_packets(open_container(pipe, source.name), source.name, motion, inbox)
+                    deliver_packets(
+                        open_container(pipe, source.name), source.name, inbox, motion=motion
+                    )
         except (RrvqError, OSError, av.FFmpegError) as error:
             inbox.problem = getattr(error, "strerror", None) or str(error)
             if source.is_standard_input:

@@ -15,7 +15,7 @@ from rrvq_common.decode.decoder import Decoder
 from rrvq_common.decode.payload_decoders import TransportDecoder
 from rrvq_common.media.picture import Picture
 from rrvq_common.sources.container import decoder_for, packets_of, video_stream
-from rrvq_common.sources.live import Delivery, Inbox
+from rrvq_common.sources.live import Arrival, Inbox
 
 SEGMENTED_FORMATS = frozenset({"hls", "dash"})
 _GATHER_S = 0.02
@@ -64,22 +64,22 @@ def deliver_bytes(chunks: Iterable[bytes], inbox: Inbox) -> None:
     for data in chunks:
         now_s = time.time()
         inbox.problem = None
-        inbox.put(Delivery(now_s, now_s, data, len(data)))
+        inbox.put(Arrival(now_s, now_s, data, len(data)))
         # A read for each datagram would cost more than decoding does.
         if inbox.closed.wait(_GATHER_S if len(data) < 1 << 13 else 0):
             return
 
 
-def deliver_packets(container: InputContainer, name: str, motion: bool, inbox: Inbox) -> None:
+def deliver_packets(container: InputContainer, name: str, inbox: Inbox, *, motion: bool) -> None:
     with container:
         stream = video_stream(container, name)
-        decoder = decoder_for(stream, motion)
+        decoder = decoder_for(stream, motion=motion)
         player = _Player() if container.format.name in SEGMENTED_FORMATS else None
         for packet in packets_of(container, stream):
             due_s = player.due_s(packet) if player else time.time()
             inbox.problem = None
             coded = Coded(decoder, packet)
-            inbox.put(Delivery(due_s, due_s, coded, packet.size, paced=player is not None))
+            inbox.put(Arrival(due_s, due_s, coded, packet.size, paced=player is not None))
             if inbox.closed.wait(max(due_s - time.time() - _WAIT_BEYOND_S, 0)):
                 return
 

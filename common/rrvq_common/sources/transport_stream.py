@@ -11,7 +11,7 @@ import numpy as np
 from rrvq_common.decode.payload_decoders import TransportDecoder
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture
-from rrvq_common.media.timestamps import PTS_MODULUS
+from rrvq_common.media.timestamps import PTS_MODULUS, unpack_pts
 from rrvq_common.sources.container import SMALLEST_FRAME_BYTES
 from rrvq_common.sources.source_spec import Source
 from rrvq_common.transport.mpegts.packets import PacketFramer, find_rhythm, read_headers, read_pids
@@ -31,8 +31,9 @@ def is_transport(head: bytes) -> bool:
 def read_transport(
     chunks: Iterable[bytes],
     source: Source,
-    motion: bool,
     fallback: Callable[[], Iterable[Picture]] | None = None,
+    *,
+    motion: bool,
 ) -> Generator[Picture]:
     """`fallback` reads a stream in which we find no video."""
     decoder = TransportDecoder(motion=motion, program=source.program)
@@ -72,6 +73,6 @@ def _stamps(file: BinaryIO, at: int) -> dict[int, list[int]]:
         pes = packets[row, headers.payload_at[row] :].tobytes()
         if len(pes) >= 14 and pes[:3] == b"\0\0\1" and pes[3] >> 4 == 0xE and pes[7] & 0x80:
             bits = int.from_bytes(pes[9:14])
-            pts = (bits >> 33 & 7) << 30 | (bits >> 17 & 0x7FFF) << 15 | bits >> 1 & 0x7FFF
+            pts = unpack_pts(bits)
             stamps.setdefault(int(pids[row]), []).append(pts)
     return stamps

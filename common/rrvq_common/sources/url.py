@@ -52,7 +52,7 @@ class _Connection:
     finite: bool
 
 
-def open_url(source: Source, motion: bool) -> Video:
+def open_url(source: Source, *, motion: bool) -> Video:
     _check_protocol(source)
     first = []
     if source.scheme in _MAY_BE_FINITE and not source.live:
@@ -62,10 +62,12 @@ def open_url(source: Source, motion: bool) -> Video:
             raise RrvqError(f"cannot open {source.name}: {_reason(error)}") from None
         if connection.finite:
             count = None if connection.chunks else count_frames(connection.container)
-            return finite_video(_read_finite(connection, source, motion), source, count)
+            return finite_video(_read_finite(connection, source, motion=motion), source, count)
         first.append(connection)
     decoder = partial(StreamDecoder, motion=motion, program=source.program)
-    return live_video(source.name, partial(_read_live, first, source, motion), decoder, ticks=True)
+    return live_video(
+        source.name, partial(_read_live, first, source, motion=motion), decoder, ticks=True
+    )
 
 
 def _check_protocol(source: Source) -> None:
@@ -114,18 +116,18 @@ def _connect(source: Source) -> _Connection:
     return _Connection(container, None, bool(container.duration) or (sized and not segmented))
 
 
-def _read_finite(connection: _Connection, source: Source, motion: bool) -> Generator[Picture]:
+def _read_finite(connection: _Connection, source: Source, *, motion: bool) -> Generator[Picture]:
     with connection.container as container:
         try:
             if connection.chunks:
-                yield from read_transport(connection.chunks, source, motion)
+                yield from read_transport(connection.chunks, source, motion=motion)
             else:
-                yield from read_container(container, source.name, motion, strict=True)
+                yield from read_container(container, source.name, motion=motion, strict=True)
         except av.FFmpegError as error:
             log.warning("%s is read only in part: %s", source.name, _reason(error))
 
 
-def _read_live(first: list[_Connection], source: Source, motion: bool, inbox: Inbox) -> None:
+def _read_live(first: list[_Connection], source: Source, inbox: Inbox, *, motion: bool) -> None:
     while not inbox.closed.is_set():
         try:
             connection = first.pop() if first else _connect(source)
@@ -133,7 +135,7 @@ def _read_live(first: list[_Connection], source: Source, motion: bool, inbox: In
                 if connection.chunks:
                     deliver_bytes(connection.chunks, inbox)
                 else:
-                    deliver_packets(container, source.name, motion, inbox)
+                    deliver_packets(container, source.name, inbox, motion=motion)
             inbox.problem = "the stream has ended; calling again"
         except av.FFmpegError as error:
             inbox.problem = f"{_reason(error)}; calling again"

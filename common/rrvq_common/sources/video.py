@@ -8,7 +8,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Self
 
-from rrvq_common.media.picture import CLOCK_HZ, Picture, Silence
+from rrvq_common.media.picture import Picture, SignalLoss
+from rrvq_common.media.timestamps import CLOCK_HZ
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Video:
 
     def __init__(
         self,
-        events: Generator[Picture | Silence],
+        events: Generator[Picture | SignalLoss],
         *,
         live: bool,
         frame_count: int | None = None,
@@ -57,7 +58,7 @@ class Video:
     def on_close(self, release: Callable[[], object]) -> None:
         self._resources.callback(release)
 
-    def events(self) -> Iterator[Picture | Silence]:
+    def events(self) -> Iterator[Picture | SignalLoss]:
         return iter(self._next_event, None)
 
     def has_picture(self) -> bool:
@@ -73,7 +74,7 @@ class Video:
     def __next__(self) -> Picture:
         return next(event for event in self.events() if isinstance(event, Picture))
 
-    def _next_event(self) -> Picture | Silence | None:
+    def _next_event(self) -> Picture | SignalLoss | None:
         ahead, self._ahead = self._ahead, None
         event = ahead or next(self._events, None)
         # A live reader ends by itself, after what had already arrived.

@@ -40,7 +40,9 @@ class Database:
         # SQLite has one writer. Our own threads queue here, which is fairer than its polling.
         self._writer: AbstractContextManager = threading.Lock() if self.is_sqlite else nullcontext()
         try:
-            self._engine = self._sqlite_engine(create) if self.is_sqlite else self._server_engine()
+            self._engine = (
+                self._sqlite_engine(create=create) if self.is_sqlite else self._server_engine()
+            )
         except (ImportError, sa.exc.NoSuchModuleError) as error:
             advice = "" if self.is_sqlite else ': run pip install "rrvq[postgres]"'
             raise self._failure(f"its driver is not installed{advice} ({error})") from None
@@ -103,7 +105,7 @@ class Database:
         with self._writer, self._one_line_errors(), self._engine.connect() as connection:
             connection.connection.executescript(script)
 
-    def _sqlite_engine(self, create: bool) -> sa.Engine:
+    def _sqlite_engine(self, *, create: bool) -> sa.Engine:
         in_memory = self.name == ":memory:"
         if not in_memory and "uri" not in self._url.query:
             path = Path(self.name)

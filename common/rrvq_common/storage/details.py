@@ -14,7 +14,7 @@ from rrvq_common.storage import bulk, schema
 from rrvq_common.storage.ledger import MINUTE_S
 from rrvq_common.v1.results_pb2 import SecondResult
 
-# A second's place in its minute, and the length of its message.
+# A second's offset in its minute, and the length of its message.
 _HEAD = struct.Struct("<BH")
 _PLAIN = 0
 
@@ -45,11 +45,11 @@ def unpack(data: bytes) -> Iterator[bytes]:
     if count != _PLAIN:
         columns = np.frombuffer(zlib.decompress(body, RAW_DEFLATE), np.uint8).reshape(-1, count)
         body, width = columns.T.tobytes(), len(columns)
-    place = 0
-    while place < len(body):
-        size = _HEAD.size + _HEAD.unpack_from(body, place)[1]
-        yield body[place : place + size]
-        place += width or size
+    offset = 0
+    while offset < len(body):
+        size = _HEAD.size + _HEAD.unpack_from(body, offset)[1]
+        yield body[offset : offset + size]
+        offset += width or size
 
 
 def select_entries(

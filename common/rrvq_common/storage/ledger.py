@@ -44,7 +44,7 @@ def kind_of(states: np.ndarray) -> np.ndarray:
 
 
 def cause_of(states: np.ndarray) -> np.ndarray:
-    """Places in `CAUSES`."""
+    """Indices into `CAUSES`."""
     return states >> _CAUSE_SHIFT & 7
 
 

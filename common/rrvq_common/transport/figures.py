@@ -41,33 +41,36 @@ def per_second(figures: Figures, duration_s: float) -> dict[str, float]:
 
 
 class Ledger:
-    """Figures by their place in the stream, so that a picture gets its own however much is read.
+    """Figures by their position in the stream, so that a picture gets its own however much is read.
 
-    A place is a count of bytes or a time. The figures in `zeros` are reported even when nil.
+    A position is a count of bytes or a time. The figures in `zeros` are reported even when nil.
     """
 
     def __init__(self, *zeros: str) -> None:
         self.zeros = zeros
         self._entries: dict[str, tuple[np.ndarray, np.ndarray]] = {}
 
-    def add(self, name: str, places: np.ndarray, values: np.ndarray | float = 1) -> None:
-        if not len(places):
+    def add(self, name: str, positions: np.ndarray, values: np.ndarray | float = 1) -> None:
+        if not len(positions):
             return
-        values = np.broadcast_to(values, places.shape)
+        values = np.broadcast_to(values, positions.shape)
         if name in self._entries:
-            old_places, old = self._entries[name]
+            old_positions, old = self._entries[name]
             if len(old) > _ENTRIES_KEPT:
-                old_places, old = old_places[-1:], np.array([_total(name, old)])
-            places, values = np.concatenate([old_places, places]), np.concatenate([old, values])
-        self._entries[name] = np.maximum.accumulate(places), values
+                old_positions, old = old_positions[-1:], np.array([_total(name, old)])
+            positions, values = (
+                np.concatenate([old_positions, positions]),
+                np.concatenate([old, values]),
+            )
+        self._entries[name] = np.maximum.accumulate(positions), values
 
     def take(self, until: float = math.inf) -> dict[str, float]:
         figures = dict.fromkeys(self.zeros, 0.0)
-        for name, (places, values) in list(self._entries.items()):
-            if count := int(places.searchsorted(until, "right")):
+        for name, (positions, values) in list(self._entries.items()):
+            if count := int(positions.searchsorted(until, "right")):
                 figures[name] = _total(name, values[:count])
-                self._entries[name] = places[count:], values[count:]
-                if count == len(places):
+                self._entries[name] = positions[count:], values[count:]
+                if count == len(positions):
                     del self._entries[name]
         return figures
 

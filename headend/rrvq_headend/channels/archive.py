@@ -10,7 +10,7 @@ from dataclasses import astuple
 
 import numpy as np
 
-from rrvq_common.media.picture import CLOCK_HZ
+from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
 
 # Homes may be 60 s behind, and need a few seconds more for their rounds of requests.

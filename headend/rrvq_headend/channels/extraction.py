@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from rrvq_common.media.motion_energy import motion_energy, to_level
-from rrvq_common.media.picture import Picture, Silence, eight_bit_luma
+from rrvq_common.media.picture import Picture, SignalLoss, eight_bit_luma
 from rrvq_common.media.timestamps import PTS_MODULUS
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.digest import digest
@@ -24,7 +24,7 @@ Extract = tuple[Announced, np.ndarray]
 
 
 def extract(
-    events: Iterable[Picture | Silence],
+    events: Iterable[Picture | SignalLoss],
     scheme: Scheme,
     watch: Callable[[Announced, np.ndarray], None] | None = None,
 ) -> Iterator[Extract]:
@@ -37,7 +37,7 @@ def extract(
     frame = next_pts = 0
     doubtful, warned, pause_s = False, False, 0.0
     for event in events:
-        if isinstance(event, Silence):
+        if isinstance(event, SignalLoss):
             doubtful, pause_s = True, event.until_s - event.since_s
             yield from _doubted(waiting)
             waiting.clear()

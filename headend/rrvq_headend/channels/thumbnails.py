@@ -17,7 +17,7 @@ import numpy as np
 from PIL import Image
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import CLOCK_HZ
+from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.storage.stills import Still, stored_stills
 from rrvq_common.storage.store import Store
@@ -87,8 +87,8 @@ class Thumbnails:
     def _under(self, second: SecondResult) -> Still | None:
         blocks = second.worst_map
         with self._listing:
-            place = bisect_left(self._stills, blocks.frame, key=lambda each: each[0].frame)
-            near = [self._stills[at] for at in (place - 1, place) if 0 <= at < len(self._stills)]
+            index = bisect_left(self._stills, blocks.frame, key=lambda each: each[0].frame)
+            near = [self._stills[at] for at in (index - 1, index) if 0 <= at < len(self._stills)]
         for still, seen_s in sorted(near, key=lambda each: abs(each[0].frame - blocks.frame)):
             # A live source's frames are numbered anew in each run, so an old result means others.
             ours = not self._live or (

@@ -102,6 +102,7 @@ def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...])
 @scheme_options
 @metrics_options
 def headend(
+    *,
     sources: dict[str, str],
     listen: str,
     db: str,

@@ -58,6 +58,7 @@ results_option = click.option(
     "--fail-on-breach", is_flag=True, help=f"Exit with {BREACH_STATUS} if a target is missed."
 )
 def report(
+    *,
     db: str,
     output_format: str | None,
     policy_file: Path | None,

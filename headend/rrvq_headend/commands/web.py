@@ -28,6 +28,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--require-tokens", is_flag=True, help="Ask for a login on loopback too.")
 @click.option("--insecure", is_flag=True, help="Allow plain HTTP beyond loopback, with a login.")
 def web(
+    *,
     db: str,
     listen: str,
     policy_file: Path | None,

@@ -88,7 +88,7 @@ def _steady_stretches(zone: ZoneInfo, start: int, end: int) -> list[tuple[int, i
     for low in range(start, end, DAY_S):
         day = range(low, min(low + DAY_S + 1, end))
         if offset_s(day[-1]) != current:
-            change = day[bisect_left(day, True, key=lambda at: offset_s(at) != offset_s(day[0]))]
+            change = day[bisect_left(day, 1, key=lambda at: offset_s(at) != offset_s(day[0]))]
             stretches.append((start, change, current))
             start, current = change, offset_s(change)
     return [*stretches, (start, end, current)] if start < end else []

@@ -19,9 +19,9 @@ from rrvq_headend.channels.archive import Archive
 from rrvq_headend.channels.channel import Channel
 from rrvq_headend.rpc.gate import Call, Refusal
 from rrvq_headend.rpc.limits import Account, Limits
-from rrvq_headend.rpc.syndrome_cache import LadderCache
+from rrvq_headend.rpc.syndrome_cache import SyndromeCache
 
-# Building ladders takes the event loop for this long before other calls get their turn.
+# Building syndrome streams takes the event loop for this long before other calls get their turn.
 TURN_S = 0.002
 PACKED_ANNOUNCEMENTS = 1024
 
@@ -30,7 +30,7 @@ class ReferenceService:
     def __init__(self, channels: Mapping[str, Channel], limits: Limits) -> None:
         self._channels = channels
         self._limits = limits
-        self._ladders = LadderCache()
+        self._streams = SyndromeCache()
         # The homes of a live channel all ask for the same few runs of frames.
         self._packed = lru_cache(PACKED_ANNOUNCEMENTS)(_pack)
 
@@ -56,7 +56,7 @@ class ReferenceService:
             case "announce":
                 return await self._announce(channel, query.announce, account)
             case "ladder":
-                return pb.Answer(ladder=await self._ladder_bytes(channel, query.ladder, account))
+                return pb.Answer(ladder=await self._syndrome_bytes(channel, query.ladder, account))
         raise ValueError("the headend does not know this kind of query")
 
     async def _announce(
@@ -71,10 +71,13 @@ class ReferenceService:
         account.worked_since(started_s)
         return answer
 
-    async def _ladder_bytes(
+    async def _syndrome_bytes(
         self, channel: Channel, query: pb.LadderQuery, account: Account
     ) -> pb.LadderBytes:
-        if len(query.frames) > wire.MAX_LADDER_RANGES or sum(query.lengths) > wire.MAX_LADDER_BYTES:
+        if (
+            len(query.frames) > wire.MAX_SYNDROME_RANGES
+            or sum(query.lengths) > wire.MAX_SYNDROME_BYTES
+        ):
             raise ValueError("the query asks for too much at once")
         pieces, gone = [], []
         frames = accumulate(query.frames)
@@ -84,13 +87,15 @@ class ReferenceService:
             async with account.turn():
                 until_s, more = time.perf_counter() + TURN_S, False
                 for index, (frame, part, start, length) in left:
-                    ladder = self._ladders.get(channel, frame, part)
-                    if ladder is None:
+                    stream = self._streams.get(channel, frame, part)
+                    if stream is None:
                         gone.append(index)
-                    elif start + length > len(ladder):
-                        raise ValueError(f"frame {frame}'s ladder has only {len(ladder)} bytes")
+                    elif start + length > len(stream):
+                        raise ValueError(
+                            f"frame {frame}'s syndrome stream has only {len(stream)} bytes"
+                        )
                     else:
-                        pieces.append(ladder[start : start + length])
+                        pieces.append(stream[start : start + length])
                     if more := time.perf_counter() > until_s:
                         break
         return pb.LadderBytes(data=b"".join(pieces), gone=gone)

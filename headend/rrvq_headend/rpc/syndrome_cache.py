@@ -1,35 +1,35 @@
-"""The ladders that were asked for lately, of all channels, within a number of bytes."""
+"""The syndrome streams that were asked for lately, of all channels, within a number of bytes."""
 
 from __future__ import annotations
 
 from collections import OrderedDict
 
-from rrvq_common.reference.syndrome_stream import build_ladder, codeword
+from rrvq_common.reference.syndrome_stream import build_syndrome_stream, codeword
 from rrvq_headend.channels.channel import Channel
 
 CACHE_BYTES = 64 << 20
-# Python's objects for one entry, which outweigh the ladder of a small picture.
+# Python's objects for one entry, which outweigh the syndrome stream of a small picture.
 _ENTRY_BYTES = 300
 
 
-class LadderCache:
+class SyndromeCache:
     def __init__(self, max_bytes: int = CACHE_BYTES) -> None:
         self.size_bytes = 0
         self._max_bytes = max_bytes
-        self._ladders: OrderedDict[tuple[Channel, int, int], bytes] = OrderedDict()
+        self._streams: OrderedDict[tuple[Channel, int, int], bytes] = OrderedDict()
 
     def get(self, channel: Channel, frame: int, part: int) -> bytes | None:
         """None for a frame that is not here. Raises ValueError for a part that does not exist."""
         key = (channel, frame, part)
-        if (ladder := self._ladders.get(key)) is not None:
-            self._ladders.move_to_end(key)
-            return ladder
+        if (stream := self._streams.get(key)) is not None:
+            self._streams.move_to_end(key)
+            return stream
         if (found := channel.archive.projections(frame)) is None:
             return None
         projections = found[0].reshape(channel.scheme.projections, -1)
         word = codeword(channel.scheme, projections.shape[1], part)
-        ladder = self._ladders[key] = build_ladder(word, projections, found[1])
-        self.size_bytes += len(ladder) + _ENTRY_BYTES
+        stream = self._streams[key] = build_syndrome_stream(word, projections, found[1])
+        self.size_bytes += len(stream) + _ENTRY_BYTES
         while self.size_bytes > self._max_bytes:
-            self.size_bytes -= len(self._ladders.popitem(last=False)[1]) + _ENTRY_BYTES
-        return ladder
+            self.size_bytes -= len(self._streams.popitem(last=False)[1]) + _ENTRY_BYTES
+        return stream

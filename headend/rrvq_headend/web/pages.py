@@ -114,8 +114,8 @@ def home(request: Request, scope: TheScope) -> Response:
 def incidents(
     request: Request, scope: TheScope, order: Order = "latest", page: PageNumber = 1
 ) -> Response:
-    places = range((page - 1) * PAGE_ROWS, page * PAGE_ROWS)
-    found, total = scope.site.incidents(scope.selection("24h"), places, order)
+    indices = range((page - 1) * PAGE_ROWS, page * PAGE_ROWS)
+    found, total = scope.site.incidents(scope.selection("24h"), indices, order)
     paging = Paging(page, total)
     if paging.page != page:
         return incidents(request, scope, order, paging.page)

@@ -57,11 +57,11 @@ class Site:
             )
 
     def incidents(
-        self, selection: Selection, places: range, order: str
+        self, selection: Selection, indices: range, order: str
     ) -> tuple[list[Incident], int]:
         latest = order == "latest"
         with self._turn():
-            return list_incidents(self.store, self.policy, selection, places, latest=latest)
+            return list_incidents(self.store, self.policy, selection, indices, latest=latest)
 
     def incident(self, feed: Feed, at: int) -> Incident:
         with self._turn():

@@ -23,7 +23,7 @@ _START_S = 120.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FuzzOutcome:
     """`growth_mb` is that of the peak memory, in the run's second half."""
 
     cases: int = 0
@@ -45,7 +45,10 @@ def run(names: Sequence[str], duration_s: float, seed: int) -> tuple[str, bool]:
 
 
 def fuzz(
-    target: Target, seed: int, progress: Callable[[int], float], report: Callable[[Outcome], None]
+    target: Target,
+    seed: int,
+    progress: Callable[[int], float],
+    report: Callable[[FuzzOutcome], None],
 ) -> None:
     """Run cases until `progress(cases)` reaches 1, and report after each.
 
@@ -61,13 +64,13 @@ def fuzz(
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             traceback.print_exc()
-            report(Outcome(cases, fault=f"{type(error).__name__} in {place.name}"))
+            report(FuzzOutcome(cases, fault=f"{type(error).__name__} in {place.name}"))
             return
         cases += 1
         peak_mb = _peak_mb()
         middle_mb = peak_mb if done < 0.5 else middle_mb
         growth_mb = peak_mb - middle_mb
-        report(Outcome(cases, growth_mb, "memory grows" if growth_mb > GROWTH_MB else None))
+        report(FuzzOutcome(cases, growth_mb, "memory grows" if growth_mb > GROWTH_MB else None))
 
 
 def _peak_mb() -> float:
@@ -84,22 +87,22 @@ def _work(name: str, duration_s: float, seed: int, pipe: Connection) -> None:
     fuzz(TARGETS[name], seed, progress, pipe.send)
 
 
-def _watch(name: str, duration_s: float, seed: int) -> Outcome:
+def _watch(name: str, duration_s: float, seed: int) -> FuzzOutcome:
     """A process of its own, so that a hang or a crash in native code is caught too."""
     context = multiprocessing.get_context("spawn")
     reader, writer = context.Pipe(duplex=False)
     process = context.Process(target=_work, args=(name, duration_s, seed, writer))
     process.start()
     writer.close()
-    outcome = Outcome()
+    outcome = FuzzOutcome()
     try:
         while reader.poll(HANG_S if outcome.cases else _START_S):
             outcome = reader.recv()
-        return Outcome(outcome.cases, outcome.growth_mb, "hang")
+        return FuzzOutcome(outcome.cases, outcome.growth_mb, "hang")
     except EOFError:
         process.join()
         crash = f"crash, with exit code {process.exitcode}"
-        return Outcome(outcome.cases, outcome.growth_mb, crash) if process.exitcode else outcome
+        return FuzzOutcome(outcome.cases, outcome.growth_mb, crash) if process.exitcode else outcome
     finally:
         process.kill()
         process.join()

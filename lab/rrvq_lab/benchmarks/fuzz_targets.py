@@ -158,9 +158,9 @@ def _feed_headers(codec: str, readers: _HeaderReaders, rng: Random) -> None:
         assert picture.coded
         units = bytes(picture.coded.data).split(b"\0\0\1")
         data = b"\0\0\1".join(mutated(u, rng, head=48) if rng.random() < 0.3 else u for u in units)
-        places = sorted(rng.randint(0, len(data)) for _ in range(rng.choice((0, 1, 3))))
+        positions = sorted(rng.randint(0, len(data)) for _ in range(rng.choice((0, 1, 3))))
         header = mutated(_container_header(codec), rng) if rng.random() < 0.2 else None
-        gaps = None if header else tuple((at, rng.choice((1, 184, 1 << 20))) for at in places)
+        gaps = None if header else tuple((at, rng.choice((1, 184, 1 << 20))) for at in positions)
         coded = replace(picture.coded, data=data, gaps=gaps, extradata=header)
         if codec == "hevc":
             readers.quantiser.read(coded)

@@ -45,7 +45,9 @@ def measure_rate(store: Store, receivers: int, duration_s: int) -> tuple[float, 
     chance = np.random.default_rng(1)
     names = [f"home {number}" for number in range(receivers)]
     times = range(_START, _START + _LEAD_S + duration_s)
-    damaged, clean = ([sample_second(chance, at, bad) for at in times] for bad in (True, False))
+    damaged, clean = (
+        [sample_second(chance, at, damaged=bad) for at in times] for bad in (True, False)
+    )
     _lead_in(store, names, [damaged[:_LEAD_S], clean[:_LEAD_S]])
     messages = [list(map(encode_second, seconds[_LEAD_S:])) for seconds in (damaged, clean)]
     began, cpu_s = time.perf_counter(), time.process_time()
@@ -92,7 +94,9 @@ def _clean_bytes(store: Store, receivers: int) -> tuple[float, float]:
     empty = _table_bytes(store)
     for first in range(_START, _START + HOUR_S, 300):
         times = range(first, first + 300)
-        homes = ([sample_second(chance, at, False) for at in times] for _ in range(receivers))
+        homes = (
+            [sample_second(chance, at, damaged=False) for at in times] for _ in range(receivers)
+        )
         store.save_many([Upload(f"home {n}", "one", each) for n, each in enumerate(homes)])
     detail, ledger = (_table_bytes(store) - empty) / (receivers * HOUR_S)
     return detail, ledger
@@ -115,7 +119,7 @@ def _table_bytes(store: Store) -> np.ndarray:
         )
 
 
-def sample_second(chance: np.random.Generator, start: int, damaged: bool) -> Second:
+def sample_second(chance: np.random.Generator, start: int, *, damaged: bool) -> Second:
     """Every measure of the picture is new noise each second, which no packing can foresee."""
     metrics = dict(zip(_NOISY, chance.lognormal(1, 0.2, len(_NOISY)).tolist(), strict=True))
     metrics |= dict.fromkeys(_COUNTERS, 3 if damaged else 0)

@@ -23,10 +23,10 @@ from rrvq_common.storage.store import Store, open_store
 from rrvq_headend.auth.certificate import KeyPair
 from rrvq_lab.benchmarks import markdown
 from rrvq_lab.benchmarks.ingest import UPLOAD_S
-from rrvq_lab.benchmarks.simulated_homes import CHANNEL, KINDS, Fleet, Home, sample_results
+from rrvq_lab.benchmarks.simulated_homes import CHANNEL, KINDS, Fleet, SimulatedHome, sample_results
 from rrvq_lab.benchmarks.soak import free_ports
 from rrvq_lab.encoding import QUICK_H264, SETTINGS, encode_pictures
-from rrvq_lab.impair.playout import Faults, Sender, play
+from rrvq_lab.impair.playout import Impairments, Sender, play
 from rrvq_lab.impair.schedule import scheduled
 from rrvq_lab.rig.children import Child, running_headend
 from rrvq_lab.rig.postgres import LocalPostgres
@@ -48,7 +48,7 @@ _HEADS = (
 
 
 @dataclass(frozen=True)
-class Outcome:
+class LoadOutcome:
     """`cores` are those of the headend, the database, the simulator and the whole machine."""
 
     cores: np.ndarray
@@ -66,7 +66,7 @@ def run(fleets: Sequence[int], duration_s: float) -> str:
     return f"{table}\nReply times are the median and the 99th percentile."
 
 
-def measure(clip: Path, url: str, receivers: int, duration_s: float) -> Outcome:
+def measure(clip: Path, url: str, receivers: int, duration_s: float) -> LoadOutcome:
     """`url` is that of an empty PostgreSQL database on this machine."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -87,7 +87,7 @@ def measure(clip: Path, url: str, receivers: int, duration_s: float) -> Outcome:
         minute_end = 60 * math.ceil(middle_s / 60)
         fleet = Fleet(address, pair.chain, samples, minute_end - 60, minute_end - middle_s)
         homes = [
-            Home(fleet, name, token, damaged=number % DAMAGED_EVERY == 0)
+            SimulatedHome(fleet, name, token, damaged=number % DAMAGED_EVERY == 0)
             for number, (name, token) in enumerate(zip(names, issued, strict=True))
         ]
         outcome = asyncio.run(_observe(homes, fleet, headend, store, duration_s))
@@ -98,12 +98,12 @@ def measure(clip: Path, url: str, receivers: int, duration_s: float) -> Outcome:
 
 
 async def _observe(
-    homes: Sequence[Home], fleet: Fleet, headend: Child, store: Store, duration_s: float
-) -> Outcome:
+    homes: Sequence[SimulatedHome], fleet: Fleet, headend: Child, store: Store, duration_s: float
+) -> LoadOutcome:
     def used_s() -> np.ndarray:
         return np.array([headend.cpu_s(), _database_s(store), time.process_time(), _machine_s()])
 
-    async def watch() -> Outcome:
+    async def watch() -> LoadOutcome:
         await asyncio.sleep(WARM_UP_S)
         fleet.replies_s.clear()
         frames, began_s, before_s = fleet.frames.copy(), time.monotonic(), used_s()
@@ -111,7 +111,9 @@ async def _observe(
         elapsed_s, fleet.stopping = time.monotonic() - began_s, True
         fewest = min((fleet.frames[name] - frames[name] for name in fleet.frames), default=0)
         cores = (used_s() - before_s) / elapsed_s
-        return Outcome(cores, headend.resident_mb(peak=True), fleet.replies_s, fewest / elapsed_s)
+        return LoadOutcome(
+            cores, headend.resident_mb(peak=True), fleet.replies_s, fewest / elapsed_s
+        )
 
     joining = (home.run(UPLOAD_S * number / len(homes)) for number, home in enumerate(homes))
     outcome, _ = await asyncio.gather(watch(), asyncio.gather(*joining))
@@ -121,7 +123,7 @@ async def _observe(
 @contextmanager
 def _playing(clip: Path, url: str) -> Iterator[None]:
     stopping = threading.Event()
-    with clip.open("rb") as file, closing(Sender(url, Faults())) as sender:
+    with clip.open("rb") as file, closing(Sender(url, Impairments())) as sender:
         datagrams = takewhile(lambda _: not stopping.is_set(), scheduled(file, loop=True))
         thread = threading.Thread(target=play, args=(datagrams, [sender]), name="playout")
         thread.start()
@@ -149,7 +151,7 @@ def _machine_s() -> float:
     return (user + nice + system + sum(interrupts)) / os.sysconf("SC_CLK_TCK")
 
 
-def _line(receivers: int, outcome: Outcome) -> list[str]:
+def _line(receivers: int, outcome: LoadOutcome) -> list[str]:
     headend, database, simulator, machine = outcome.cores
     others = max(0, machine - headend - database - simulator)
     replies = [

@@ -32,7 +32,7 @@ from rrvq_receiver.tracking.track import Track
 COUNTS = (1, 2, 4, 8)
 RATED = Scheme(Profile.PAPER, seed=1, projections=4)
 WIDEST = Scheme(Profile.PAPER, seed=1, projections=max(COUNTS))
-# The paper assumes feedback at no cost, so the ladder is climbed in small steps.
+# The paper assumes feedback at no cost, so the syndrome stream is climbed in small steps.
 IDEAL_FEEDBACK = Pace(first=0.9, growth=0.04, least_bytes=1)
 
 

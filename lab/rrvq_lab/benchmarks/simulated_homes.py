@@ -25,8 +25,8 @@ from rrvq_receiver.alignment.reference_window import BATCH_FRAMES
 from rrvq_receiver.estimation.wyner_ziv.plan import COUNTS
 
 CHANNEL = "load"
-KINDS = ("Announce", "Ladder", "Upload")
-LADDER_FRAMES, LADDER_RANGES, RANGE_BYTES = 8, 13, 50
+KINDS = ("Announce", "Syndromes", "Upload")
+FETCHED_FRAMES, FETCHED_RANGES, RANGE_BYTES = 8, 13, 50
 # Only one announcement in this many is timed: it is asked for late, and so need not wait.
 TIMED_EVERY = 5
 _LATE_S = 1.1
@@ -55,16 +55,18 @@ def sample_results(rows: int, columns: int) -> dict[bool, list[SecondResult]]:
     """Of damaged and of clean homes, with maps of this shape."""
     chance = np.random.default_rng(1)
 
-    def sample(damaged: bool) -> SecondResult:
-        second = sample_second(chance, 0, damaged)
+    def sample(*, damaged: bool) -> SecondResult:
+        second = sample_second(chance, 0, damaged=damaged)
         if worst := second.worst_map:
             second = replace(second, worst_map=replace(worst, mse=worst.mse[:rows, :columns]))
         return encode_second(second)
 
-    return {damaged: [sample(damaged) for _ in range(_SAMPLES)] for damaged in (True, False)}
+    return {
+        damaged: [sample(damaged=damaged) for _ in range(_SAMPLES)] for damaged in (True, False)
+    }
 
 
-class Home:
+class SimulatedHome:
     def __init__(self, fleet: Fleet, name: str, token: str, *, damaged: bool) -> None:
         self._fleet = fleet
         self._name = name
@@ -109,21 +111,23 @@ class Home:
             answer = await ask("Wait" if query.wait_ms else "Announce", pb.Query(announce=query))
             self._frame += len(answer.announce.digests)
             self._fleet.frames[self._name] += len(answer.announce.digests)
-            while self._damaged and measured + LADDER_FRAMES <= self._frame:
-                answer = await ask("Ladder", pb.Query(ladder=self._ranges(measured)))
-                if len(answer.ladder.data) != LADDER_RANGES * RANGE_BYTES:
-                    raise RrvqError(f"{self._name} did not get the ladders that it asked for")
-                measured += LADDER_FRAMES
+            while self._damaged and measured + FETCHED_FRAMES <= self._frame:
+                answer = await ask("Syndromes", pb.Query(ladder=self._ranges(measured)))
+                if len(answer.ladder.data) != FETCHED_RANGES * RANGE_BYTES:
+                    raise RrvqError(f"{self._name} did not get the streams that it asked for")
+                measured += FETCHED_FRAMES
 
     def _ranges(self, first: int) -> pb.LadderQuery:
-        """The start of each frame's ladder, and more of some."""
-        parts = self._chance.choices(_PARTS, k=LADDER_FRAMES)
-        rounds, places = zip(*(divmod(n, LADDER_FRAMES) for n in range(LADDER_RANGES)), strict=True)
+        """The start of each frame's syndrome stream, and more of some."""
+        parts = self._chance.choices(_PARTS, k=FETCHED_FRAMES)
+        rounds, places = zip(
+            *(divmod(n, FETCHED_FRAMES) for n in range(FETCHED_RANGES)), strict=True
+        )
         return pb.LadderQuery(
             frames=[first, *(after - before for before, after in pairwise(places))],
             parts=[parts[place] for place in places],
             starts=[RANGE_BYTES * done for done in rounds],
-            lengths=[RANGE_BYTES] * LADDER_RANGES,
+            lengths=[RANGE_BYTES] * FETCHED_RANGES,
         )
 
     async def _upload(self, connection: grpc.aio.Channel) -> None:

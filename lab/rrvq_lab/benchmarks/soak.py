@@ -18,7 +18,7 @@ from rrvq_common.runtime.logs import progress
 from rrvq_lab.benchmarks.markdown import rows
 from rrvq_lab.encoding import SETTINGS, encode_pictures
 from rrvq_lab.impair.loss import Loss
-from rrvq_lab.impair.playout import Faults, Sender
+from rrvq_lab.impair.playout import Impairments, Sender
 from rrvq_lab.impair.schedule import scheduled
 from rrvq_lab.rig.children import running_headend, started
 from rrvq_lab.scene import scene
@@ -42,7 +42,7 @@ def run(duration_s: float, loss: Loss) -> str:
         receiver.awaited("seconds.jsonl", "")
         senders = [
             stack.enter_context(closing(Sender(url, faults)))
-            for url, faults in ((clean, Faults()), (lossy, Faults(loss, 1, 1)))
+            for url, faults in ((clean, Impairments()), (lossy, Impairments(loss, 1, 1)))
         ]
         results = _Results(stack.enter_context((folder / "seconds.jsonl").open("rb")))
         ends = {"headend": headend, "receiver": receiver}

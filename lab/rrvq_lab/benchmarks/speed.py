@@ -33,7 +33,7 @@ OPENING_FRAMES = 15
 
 
 @dataclass(frozen=True)
-class Run:
+class Usage:
     headend_s: float
     receiver_s: float
     receiver_mb: float
@@ -42,7 +42,7 @@ class Run:
 
 def run(clips: Sequence[Path], repeats: int) -> str:
     ratios = {}
-    runs: list[Run] = []
+    runs: list[Usage] = []
     for clip in progress(clips, "clips", len(clips)):
         found: dict[str, list[float]] = defaultdict(list)
         for _ in range(repeats):
@@ -59,7 +59,7 @@ def run(clips: Sequence[Path], repeats: int) -> str:
     )
 
 
-def _ratios(clip: Path, runs: list[Run]) -> Iterator[tuple[str, float]]:
+def _ratios(clip: Path, runs: list[Usage]) -> Iterator[tuple[str, float]]:
     """The bare decode is timed before and after each run, as a shared machine's speed drifts."""
     stream = encoded(clip, HD)
     opening = _opening(clip, HD)
@@ -89,20 +89,20 @@ def _sizes(clip: Path) -> str:
     return rows(["ns a pixel", *SIZES, "Ratio"], lines)
 
 
-def _costs_ms(name: str, whole: Run, opening: Run, setting: Setting) -> dict[str, float]:
+def _costs_ms(name: str, whole: Usage, opening: Usage, setting: Setting) -> dict[str, float]:
     scale = 1000 / (setting.frames - OPENING_FRAMES)
     headend = {} if LOSSES[name] else {HEADEND: scale * (whole.headend_s - opening.headend_s)}
     return headend | {name: scale * (whole.receiver_s - opening.receiver_s)}
 
 
-def _opening(clip: Path, setting: Setting) -> Run:
+def _opening(clip: Path, setting: Setting) -> Usage:
     """The lossy run compiles any kernel that is not cached yet."""
     stream = encoded(clip, replace(setting, frames=OPENING_FRAMES))
     _both_ends(stream, 10)
     return min((_both_ends(stream, 0) for _ in range(2)), key=lambda run: run.receiver_s)
 
 
-def _both_ends(stream: Path, loss_percent: float) -> Run:
+def _both_ends(stream: Path, loss_percent: float) -> Usage:
     with _headend(stream, "one") as (headend, address):
         folder = headend.folder
         received = lose(stream.read_bytes(), RandomLoss(loss_percent), 0, spare_ends=0.02)
@@ -115,7 +115,7 @@ def _both_ends(stream: Path, loss_percent: float) -> Run:
             receiver.awaited("seconds.jsonl", "\n")
             first_s = time.monotonic() - began
             used = receiver.finish()
-        return Run(headend.cpu_s(), used.cpu_s, used.peak_mb, first_s)
+        return Usage(headend.cpu_s(), used.cpu_s, used.peak_mb, first_s)
 
 
 def _cores(stream: Path) -> float:

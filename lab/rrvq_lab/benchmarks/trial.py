@@ -11,7 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from rrvq_common.media.picture import CLOCK_HZ, Picture
+from rrvq_common.media.picture import Picture
+from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.results.second import Second
 from rrvq_common.sources.opening import Video, open_video

@@ -32,7 +32,7 @@ import click
 @click.option("--profile", metavar="NAME", help="The coding method.  [default: the headend's]")
 @click.option("--serve", is_flag=True, help="Afterwards, keep the web page up until Ctrl-C.")
 def demo(
-    video: Path | None, output: Path, loss: str, seed: int, profile: str | None, serve: bool
+    *, video: Path | None, output: Path, loss: str, seed: int, profile: str | None, serve: bool
 ) -> None:
     """Monitor four homes with different troubles, on VIDEO or on a generated scene."""
     from rrvq_lab.demo.steps import run_demo, serve_page

@@ -93,12 +93,12 @@ def _play(
 ) -> None:
     from rrvq_lab.impair.datagrams import open_transport_stream
     from rrvq_lab.impair.loss import parse_loss
-    from rrvq_lab.impair.playout import Faults, Sender, parse_outage, play
+    from rrvq_lab.impair.playout import Impairments, Sender, parse_outage, play
     from rrvq_lab.impair.schedule import scheduled
 
     outages = tuple(map(parse_outage, live["outage"]))
-    faults = Faults(parse_loss(loss, burst), live["reorder"], live["duplicate"], outages, seed)
-    targets = [*((url, Faults()) for url in live["clean_copy"]), (target, faults)]
+    faults = Impairments(parse_loss(loss, burst), live["reorder"], live["duplicate"], outages, seed)
+    targets = [*((url, Impairments()) for url in live["clean_copy"]), (target, faults)]
     with ExitStack() as stack:
         senders = [
             stack.enter_context(closing(Sender(*each, live["ttl"], live["interface"])))

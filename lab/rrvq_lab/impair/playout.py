@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import CLOCK_HZ
+from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_lab.impair.datagrams import Tally
 from rrvq_lab.impair.loss import Loss, RandomLoss
 
@@ -42,7 +42,7 @@ def parse_outage(text: str) -> Outage:
 
 
 @dataclass(frozen=True)
-class Faults:
+class Impairments:
     loss: Loss = field(default_factory=lambda: RandomLoss(0))
     reorder_percent: float = 0
     duplicate_percent: float = 0
@@ -54,7 +54,7 @@ class Sender:
     """One target. `interface` is a name, or an IPv4 address of this machine, for multicast."""
 
     def __init__(
-        self, url: str, faults: Faults, ttl: int = 1, interface: str | None = None
+        self, url: str, faults: Impairments, ttl: int = 1, interface: str | None = None
     ) -> None:
         self.url = url
         self._faults = faults

@@ -10,8 +10,7 @@ from typing import IO
 import numpy as np
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import CLOCK_HZ
-from rrvq_common.media.timestamps import PTS_MODULUS
+from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS
 from rrvq_common.transport.mpegts.packets import PACKET_BYTES, PacketFramer, read_headers, read_pids
 from rrvq_lab.impair.loss import DATAGRAM_BYTES
 

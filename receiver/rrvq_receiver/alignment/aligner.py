@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from rrvq_common.media.picture import CLOCK_HZ, Picture, black_picture
-from rrvq_common.media.timestamps import ticks_between
+from rrvq_common.media.picture import Picture, black_picture
+from rrvq_common.media.timestamps import CLOCK_HZ, ticks_between
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.digest import digest
 from rrvq_receiver.alignment.joining import ASK_EVERY_FRAMES, Joiner, is_damaged_key
 from rrvq_receiver.alignment.pairing import Miss, Pairing
 from rrvq_receiver.alignment.partial_match import has_contrast
 from rrvq_receiver.client.link import Link
-from rrvq_receiver.frames import Slot, Standing
+from rrvq_receiver.frames import FrameMatch, Slot
 
 # For this long, pictures before the first clean one are put down to joining in mid-stream.
 JOIN_FRAMES = 300
@@ -49,7 +49,7 @@ class Aligner:
     @property
     def at_edge(self) -> bool:
         """Whether the receiver is as far on as a live headend lets it be, or is not paired."""
-        return self._pairing is None or self._pairing.catalogue.at_edge
+        return self._pairing is None or self._pairing.window.at_edge
 
     def place(self, picture: Picture, *, near_loss: bool) -> Iterator[Slot]:
         """The slots up to this picture's own: none for a picture that has no turn on screen."""
@@ -90,7 +90,7 @@ class Aligner:
             slot = self._slot(self._held, self._pairing.advance(), None, silent=True)
         else:
             ours = self._overloaded
-            slot = Slot(self._held, Standing(None, fresh=False, silent=not ours, doubtful=ours))
+            slot = Slot(self._held, FrameMatch(None, fresh=False, silent=not ours, doubtful=ours))
             self._paused_s += slot.duration_s
         self._silent_s += slot.duration_s
         return slot
@@ -99,11 +99,11 @@ class Aligner:
         """A headend that is silent too is not waited for, but our place in its stream is kept."""
         if self._pairing is None:
             return None
-        catalogue, due = self._pairing.catalogue, None
+        window, due = self._pairing.window, None
         if self._starved % ASK_EVERY_FRAMES == 0:
-            due = catalogue.get(catalogue.first, wait=not self._starved)
+            due = window.get(window.first, wait=not self._starved)
         self._starved = 0 if due else self._starved + 1
-        if due is None and catalogue.exhausted:
+        if due is None and window.exhausted:
             self._pairing, self._starved = None, 0
         return due
 
@@ -175,7 +175,7 @@ class Aligner:
         moved, self._source_digest = due.digest != self._source_digest, due.digest
         fresh = own is not None
         return Slot(
-            picture, Standing(due, fresh, differs and not doubtful, moved, silent, doubtful)
+            picture, FrameMatch(due, fresh, differs and not doubtful, moved, silent, doubtful)
         )
 
     def _without_reference(self, picture: Picture, *, near_loss: bool) -> Iterator[Slot]:
@@ -185,7 +185,7 @@ class Aligner:
             gap = ticks_between(self._next_pts, picture.pts)
             if gap < LONGEST_BLIND_GAP_S * CLOCK_HZ:
                 for _ in range(round(gap / self._held.duration)):
-                    yield Slot(self._held, Standing(None, fresh=False, doubtful=doubtful))
+                    yield Slot(self._held, FrameMatch(None, fresh=False, doubtful=doubtful))
         if not picture.shows_loss:
             self._heal(picture)
-        yield Slot(picture, Standing(None, fresh=True, doubtful=self._overloaded))
+        yield Slot(picture, FrameMatch(None, fresh=True, doubtful=self._overloaded))

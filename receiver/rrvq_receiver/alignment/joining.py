@@ -11,7 +11,7 @@ from rrvq_common.media.timestamps import PTS_MODULUS
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_receiver.alignment.pairing import LONGEST_LEAD_S, Pairing
 from rrvq_receiver.alignment.partial_match import partly_equal
-from rrvq_receiver.alignment.reference_window import Catalogue
+from rrvq_receiver.alignment.reference_window import ReferenceWindow
 from rrvq_receiver.client.link import Link
 
 ASK_EVERY_FRAMES = 15
@@ -70,7 +70,7 @@ class Joiner:
         self._warned, self._unasked, self._patient_at = False, ASK_EVERY_FRAMES, -float("inf")
         if former and former.reaches(found.frame, LONGEST_GAP_FRAMES):
             return former
-        pairing = Pairing(Catalogue(self._link, found.frame), provisional=found.ambiguous)
+        pairing = Pairing(ReferenceWindow(self._link, found.frame), provisional=found.ambiguous)
         return pairing if not found.sample or pairing.reaches(found.frame, 0) else None
 
     def at_edge(self) -> Pairing | None:
@@ -80,12 +80,12 @@ class Joiner:
             return None
         if found.end < STEADY_FRAMES:
             return None
-        catalogue = Catalogue(self._link, found.end - STEADY_FRAMES)
-        if catalogue.get(found.end - 1, wait=False) is None:
+        window = ReferenceWindow(self._link, found.end - STEADY_FRAMES)
+        if window.get(found.end - 1, wait=False) is None:
             return None
-        if any(catalogue.pop().pause_s for _ in range(STEADY_FRAMES - 1)):
+        if any(window.pop().pause_s for _ in range(STEADY_FRAMES - 1)):
             return None
-        return Pairing(catalogue, provisional=True, guessed=True)
+        return Pairing(window, provisional=True, guessed=True)
 
     def _due(self, *, urgent: bool) -> bool:
         due = urgent or self._unasked >= ASK_EVERY_FRAMES

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from rrvq_common.media.picture import CLOCK_HZ, Picture
-from rrvq_common.media.timestamps import ticks_between
+from rrvq_common.media.picture import Picture
+from rrvq_common.media.timestamps import CLOCK_HZ, ticks_between
 
 DEPTH = 4
 # Without a recent loss the decoder's order is right, whatever the timestamps say.

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections import deque
 from enum import Enum, auto
 
-from rrvq_common.media.picture import CLOCK_HZ
-from rrvq_common.media.timestamps import ticks_between
+from rrvq_common.media.timestamps import CLOCK_HZ, ticks_between
 from rrvq_common.reference.announcement import Announced
-from rrvq_receiver.alignment.reference_window import Catalogue
+from rrvq_receiver.alignment.reference_window import ReferenceWindow
 
 SEARCH_FRAMES = 128
 NEAR_FRAMES = 16
@@ -33,8 +32,10 @@ class Pairing:
     correction and no loss. A `guessed` one began with no picture at all.
     """
 
-    def __init__(self, catalogue: Catalogue, *, provisional: bool, guessed: bool = False) -> None:
-        self.catalogue = catalogue
+    def __init__(
+        self, window: ReferenceWindow, *, provisional: bool, guessed: bool = False
+    ) -> None:
+        self.window = window
         self._provisional = provisional
         self._guessed = guessed
         self._offset: int | None = None
@@ -44,15 +45,15 @@ class Pairing:
 
     def reaches(self, frame: int, furthest: int) -> bool:
         """Whether the frame lies ahead. If so, the next picture is taken to be that frame."""
-        ahead = not self._guessed and 0 <= frame - self.catalogue.first <= furthest
-        self._located = self.catalogue.get(frame) if ahead else None
+        ahead = not self._guessed and 0 <= frame - self.window.first <= furthest
+        self._located = self.window.get(frame) if ahead else None
         return self._located is not None
 
     def find(self, digest: int, pts: int | None, *, lossy: bool) -> Announced | Miss:
         if located := self._located:
             self._located = None
             return self._matched(located, pts)
-        expected = None if self._guessed else self.catalogue.get(self.catalogue.first)
+        expected = None if self._guessed else self.window.get(self.window.first)
         if expected is None:
             return Miss.NO_REFERENCE
         # A picture that was seen before may be a still, a loop or a concealment: it proves little.
@@ -67,18 +68,18 @@ class Pairing:
         if digest == expected.digest:
             return self._matched(expected, pts)
         if novel and not (lossy and isinstance(timed, Announced)):
-            self.catalogue.get(expected.frame + NEAR_FRAMES)
+            self.window.get(expected.frame + NEAR_FRAMES)
             if near := self._by_digest(digest, pts):
                 return self._matched(near, pts)
         return timed or expected
 
     def advance(self) -> Announced:
-        frame = self.catalogue.pop()
+        frame = self.window.pop()
         self._recent.append(frame.digest)
         return frame
 
     def _by_digest(self, digest: int, pts: int | None) -> Announced | None:
-        equal = [frame for frame in self.catalogue.at_hand(SEARCH_FRAMES) if frame.digest == digest]
+        equal = [frame for frame in self.window.at_hand(SEARCH_FRAMES) if frame.digest == digest]
         return next((f for f in equal if self.on_time(f, pts)), equal[0]) if equal else None
 
     def _lead(self, frame: Announced, pts: int | None) -> int | None:
@@ -92,9 +93,9 @@ class Pairing:
         return lead is None or 2 * abs(lead) < frame.duration
 
     def _by_time(self, pts: int | None) -> Announced | Miss | None:
-        index = self.catalogue.first
+        index = self.window.first
         before: tuple[int, Announced] | None = None
-        while frame := self.catalogue.get(
+        while frame := self.window.get(
             index, wait=before is None or before[0] < LONGEST_LEAD_S * CLOCK_HZ
         ):
             lead = self._lead(frame, pts)
@@ -110,7 +111,7 @@ class Pairing:
                 return frame if -lead < before[0] else before[1]
             if 0 < lead < LONGEST_GAP_S * CLOCK_HZ:
                 before = lead, frame
-            elif index - self.catalogue.first >= NEAR_FRAMES:
+            elif index - self.window.first >= NEAR_FRAMES:
                 # Far off, and no splice in the reference explains it.
                 return None
             index += 1
@@ -120,7 +121,7 @@ class Pairing:
         on_time = self.on_time(frame, pts)
         if self._provisional and not on_time:
             self._provisional = False
-            while self.catalogue.first < frame.frame:
+            while self.window.first < frame.frame:
                 self.advance()
         self._trust = TRUST_DECAY * self._trust + (1 - TRUST_DECAY) * on_time
         if pts is not None:

@@ -16,7 +16,7 @@ BATCH_FRAMES = 30
 MAX_BATCH_FRAMES = 128
 
 
-class Catalogue:
+class ReferenceWindow:
     """The frames from `first` on, which is the next one that the receiver expects.
 
     It is `exhausted` once the headend has said that it will never give the frames that follow.

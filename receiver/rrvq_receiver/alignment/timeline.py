@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 
-from rrvq_common.media.picture import CLOCK_HZ
-from rrvq_common.media.timestamps import ticks_between
+from rrvq_common.media.timestamps import CLOCK_HZ, ticks_between
 from rrvq_receiver.clock import CLOCK
 from rrvq_receiver.frames import Slot
 
@@ -38,7 +37,7 @@ class Timeline:
         if self._ticks is None:
             self._ticks = round(start_s * CLOCK_HZ)
 
-    def place(self, slot: Slot) -> float:
+    def stamp(self, slot: Slot) -> float:
         arrival_s = slot.picture.arrival_s if slot.fresh and self._on_clock else None
         if arrival_s is not None:
             arrival_s = CLOCK.run_time(arrival_s)

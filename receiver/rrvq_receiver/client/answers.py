@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from rrvq_common.media.picture import CLOCK_HZ
-from rrvq_common.media.timestamps import PTS_MODULUS
+from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS
 from rrvq_common.reference.projections import SAMPLED_BLOCKS, SAMPLED_PROJECTIONS
 from rrvq_common.v1 import reference_pb2 as pb
 
@@ -24,7 +23,7 @@ def fault(query: pb.Query, answer: pb.Answer) -> str | None:
     if kind == "announce":
         return _announcement_fault(query.announce, answer.announce)
     if kind == "ladder":
-        return _ladder_fault(query.ladder, answer.ladder)
+        return _syndrome_fault(query.ladder, answer.ladder)
     return None
 
 
@@ -63,7 +62,7 @@ def _announcement_fault(query: pb.AnnounceQuery, sent: pb.Announcement) -> str |
     return None
 
 
-def _ladder_fault(query: pb.LadderQuery, sent: pb.LadderBytes) -> str | None:
+def _syndrome_fault(query: pb.LadderQuery, sent: pb.LadderBytes) -> str | None:
     gone, lengths = set(sent.gone), query.lengths
     size = sum(length for index, length in enumerate(lengths) if index not in gone)
     if len(sent.data) != size or any(index >= len(lengths) for index in gone):

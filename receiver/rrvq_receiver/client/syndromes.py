@@ -1,4 +1,4 @@
-"""The receiver's partial copies of ladders, and the rounds in which they grow."""
+"""The receiver's partial copies of syndrome streams, and the rounds in which they grow."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_receiver.client.link import Link, Pending
 
 
-class Ladder:
-    """What has arrived of one ladder. `gone` says that the rest never will."""
+class SyndromeStream:
+    """What has arrived of one syndrome stream. `gone` says that the rest never will."""
 
     def __init__(self, announced: Announced, word: Codeword) -> None:
         self.announced = announced
@@ -64,7 +64,7 @@ class Ladder:
 
 @dataclass(frozen=True)
 class Range:
-    ladder: Ladder
+    stream: SyndromeStream
     start: int
     length: int
 
@@ -81,7 +81,7 @@ class Fetcher:
         size = 0
         for wanted in ranges:
             size += wanted.length
-            if len(batch) == wire.MAX_LADDER_RANGES or size > wire.MAX_LADDER_BYTES:
+            if len(batch) == wire.MAX_SYNDROME_RANGES or size > wire.MAX_SYNDROME_BYTES:
                 self._post(batch)
                 batch, size = [], wanted.length
             batch.append(wanted)
@@ -89,7 +89,7 @@ class Fetcher:
             self._post(batch)
 
     def collect(self) -> None:
-        """Wait for the round under way, and hand its bytes to their ladders."""
+        """Wait for the round under way, and hand its bytes to their syndrome streams."""
         for ranges, pending in self._under_way:
             answer = self._link.wait(pending)
             gone = set(answer.ladder.gone if answer else range(len(ranges)))
@@ -97,16 +97,16 @@ class Fetcher:
             offset = 0
             for index, wanted in enumerate(ranges):
                 if index in gone:
-                    wanted.ladder.gone = True
+                    wanted.stream.gone = True
                 else:
-                    wanted.ladder.receive(wanted.start, data[offset : offset + wanted.length])
+                    wanted.stream.receive(wanted.start, data[offset : offset + wanted.length])
                     offset += wanted.length
         self._under_way.clear()
 
     def _post(self, ranges: list[Range]) -> None:
         query = pb.LadderQuery(
-            frames=np.diff([r.ladder.announced.frame for r in ranges], prepend=0).tolist(),
-            parts=[r.ladder.word.part for r in ranges],
+            frames=np.diff([r.stream.announced.frame for r in ranges], prepend=0).tolist(),
+            parts=[r.stream.word.part for r in ranges],
             starts=[r.start for r in ranges],
             lengths=[r.length for r in ranges],
         )

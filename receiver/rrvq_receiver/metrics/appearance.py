@@ -72,8 +72,8 @@ class Viewer:
         for metric in self._metrics:
             metric.push(view)
         # Jerkiness lowers the score of the next seconds, which a pause not of the home's must not.
-        excused = not slot.fresh and slot.standing.status is Status.UNMEASURED
-        excused &= slot.standing.silent or slot.standing.doubtful
+        excused = not slot.fresh and slot.match.status is Status.UNMEASURED
+        excused &= slot.match.silent or slot.match.doubtful
         self._borer.push(replace(view, duration_s=0) if excused else view)
         if slot.fresh and (quantiser := self._quantiser.read(slot.picture)) is not None:
             self._quantisers.append(quantiser)

@@ -94,7 +94,7 @@ def _measure(
                 prefetch(now, (y + MACROBLOCK) * stride + ahead)
                 prefetch(before, (y + MACROBLOCK) * before_stride + ahead)
             levels, powers, change, large, across, down, left = _sums(
-                now, at, stride, before, y * before_stride + x, before_stride, lines, x > 0
+                now, at, stride, before, y * before_stride + x, before_stride, lines, has_left=x > 0
             )
             moved += large
             if wide < MACROBLOCK:
@@ -122,7 +122,7 @@ def _sums(
     before_at: int,
     before_stride: int,
     lines: int,
-    has_left: bool,
+    has_left: bool,  # noqa: FBT001
 ) -> tuple[int, ...]:
     levels = across = down = zeros()
     powers = change = large = squares(zeros())

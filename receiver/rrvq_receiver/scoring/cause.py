@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from rrvq_common.results.second import Cause
-from rrvq_receiver.frames import Standing
+from rrvq_receiver.frames import FrameMatch
 from rrvq_receiver.metrics.appearance import Appearance
 
 COARSE_QUANTISER = 38
@@ -14,18 +14,18 @@ COARSE_QUANTISER = 38
 SURE_MARK = 0.5
 
 
-def frame_cause(standing: Standing, appearance: Appearance, top_mark: float) -> Cause:
-    if standing.silent:
+def frame_cause(match: FrameMatch, appearance: Appearance, top_mark: float) -> Cause:
+    if match.silent:
         return Cause.NO_SIGNAL
-    if standing.doubtful:
+    if match.doubtful:
         return Cause.NONE
-    if standing.announced is None:
-        if not standing.fresh:
+    if match.announced is None:
+        if not match.fresh:
             return Cause.FREEZE
         if top_mark >= SURE_MARK:
             return Cause.TRANSMISSION
-    elif standing.differs:
-        frozen = not standing.fresh or (appearance.repeated and standing.source_moved)
+    elif match.differs:
+        frozen = not match.fresh or (appearance.repeated and match.source_moved)
         return Cause.FREEZE if frozen else Cause.TRANSMISSION
     if appearance.black or appearance.still:
         return Cause.SOURCE

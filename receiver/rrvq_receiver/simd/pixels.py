@@ -31,9 +31,11 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     """A hint that this index will be read. It may lie outside the array."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        place = pointer(context, builder, signature, arguments, ir.IntType(8))
+        address = pointer(context, builder, signature, arguments, ir.IntType(8))
         to_read, into_second_level, as_data = map(ir.IntType(32), (0, 2, 1))
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), place, to_read, into_second_level, as_data)
+        call(
+            builder, "llvm.prefetch.p0", ir.VoidType(), address, to_read, into_second_level, as_data
+        )
 
     return types.void(array, index), code
 

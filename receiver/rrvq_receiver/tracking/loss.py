@@ -13,10 +13,10 @@ from rrvq_common.media.picture import CodedPicture, Picture
 
 # On an error, FFmpeg's H.264 and MPEG-2 decoders conceal up to 50 coded macroblocks before it.
 CONCEALED_BEFORE_CELLS = 35
-# Bytes are spread unevenly over a slice, so the place of a hole is known to this share of it.
+# Bytes are spread unevenly over a slice, so where a hole lies is known to this share of it.
 HOLE_SPREAD = 0.2
 # The chance for every macroblock when there is a loss, but nothing says where.
-UNPLACED = 0.5
+UNLOCATED = 0.5
 # The chance for the last slice when the loss seems to have come after its end.
 AFTER_THE_END = 0.05
 
@@ -31,7 +31,7 @@ def find_lost(picture: Picture, parameters: Parameters, shape: tuple[int, int]) 
             if second and second.field not in (0, *fields):
                 _mark_unit(lost, picture.following, parameters)
     if picture.frame.is_corrupt and not lost.any():
-        lost[:] = UNPLACED
+        lost[:] = UNLOCATED
     return lost
 
 
@@ -43,7 +43,7 @@ def _mark_unit(lost: np.ndarray, coded: CodedPicture, parameters: Parameters) ->
     read_all = bool(coded.gaps) or (coded.gaps is None and coded.codec == "mpeg2video")
     slices = list(found if read_all else islice(found, 1))
     if not slices and coded.gaps:
-        lost[:] = UNPLACED
+        lost[:] = UNLOCATED
     fields = [list(group) for _, group in groupby(slices, lambda item: item.field)]
     ends = [field[0].offset for field in fields[1:]] + [len(coded.data)]
     for field, end in zip(fields, ends, strict=False):
@@ -70,7 +70,7 @@ def _mark_gaps(grid: np.ndarray, coded: CodedPicture, slices: list[Slice], end: 
     gaps = [gap for gap in coded.gaps or () if offsets[0] < gap[0] <= end]
     for after, group in groupby(gaps, lambda gap: bisect_left(offsets, gap[0])):
         holes, broken, rest = list(group), slices[after - 1], slices[after:]
-        foreign = bool(rest) and _is_foreign(rest[0], broken, is_mpeg2)
+        foreign = bool(rest) and _is_foreign(rest[0], broken, is_mpeg2=is_mpeg2)
         stop = rest[0].address if rest and not foreign else len(cells)
         if is_mpeg2:
             stop = max(stop, broken.address + grid.shape[1])
@@ -86,7 +86,7 @@ def _mark_gaps(grid: np.ndarray, coded: CodedPicture, slices: list[Slice], end: 
             cells[rest[0].address :] = 1
 
 
-def _is_foreign(item: Slice, before: Slice, is_mpeg2: bool) -> bool:
+def _is_foreign(item: Slice, before: Slice, *, is_mpeg2: bool) -> bool:
     """Whether a slice belongs to a later picture, whose start was lost."""
     if (item.frame_num, item.reference) != (before.frame_num, before.reference):
         return True

@@ -22,7 +22,7 @@ def read_motion(frame: av.VideoFrame, shape: tuple[int, int]) -> Motion | None:
 
 
 def still_motion(shape: tuple[int, int], *, both_ways: bool = False) -> Motion:
-    """Every macroblock predicted from its own place."""
+    """Every macroblock predicted from the same spot."""
     motion = _empty(shape)
     motion.weights[:] = 0.5 if both_ways else np.reshape([1, 0], (2, 1, 1))
     return motion
@@ -74,10 +74,10 @@ def _gather(exported: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> N
 @njit(nogil=True, cache=True, inline="always")
 def _source(index: int, shift: float, count: int) -> tuple[int, int, np.float32]:
     """The two cells that a moved cell overlaps along one axis, and its share of the second."""
-    place = np.float32(index) + np.float32(shift) * np.float32(1 / MACROBLOCK)
-    place = min(place, np.float32(count - 1)) if place > 0 else np.float32(0)
-    first = int(place)
-    return first, min(first + 1, count - 1), place - np.float32(first)
+    coordinate = np.float32(index) + np.float32(shift) * np.float32(1 / MACROBLOCK)
+    coordinate = min(coordinate, np.float32(count - 1)) if coordinate > 0 else np.float32(0)
+    first = int(coordinate)
+    return first, min(first + 1, count - 1), coordinate - np.float32(first)
 
 
 @njit(nogil=True, cache=True)

@@ -18,8 +18,8 @@ from rrvq_common.v1.results_pb2_grpc import ResultsStub
 from rrvq_common.wire import channel_metadata
 from rrvq_receiver.client.connection import mistake, printable
 from rrvq_receiver.clock import Clock
-from rrvq_receiver.upload.unsynced import Unplaced
-from rrvq_receiver.upload.write_buffer import Unsaved
+from rrvq_receiver.upload.unsynced import Unsynced
+from rrvq_receiver.upload.write_buffer import WriteBuffer
 
 log = logging.getLogger(__name__)
 
@@ -67,10 +67,10 @@ class Outbox:
         # A full disk can keep acknowledged entries from being removed.
         self._acknowledged_up_to_id = 0
         self._clock = clock
-        self._unplaced = Unplaced(store, receiver, clock) if clock and connection else None
-        self._unsaved = Unsaved(channel, self._save, clock, follows_headend=bool(self._unplaced))
-        # Keeps the clock from being set between choosing a second's place and saving it there.
-        self._placing = threading.Lock()
+        self._unsynced = Unsynced(store, receiver, clock) if clock and connection else None
+        self._buffer = WriteBuffer(channel, self._save, clock, follows_headend=bool(self._unsynced))
+        # Keeps the clock from being set between choosing a second's time and saving it there.
+        self._syncing = threading.Lock()
         self._problem: str | None = None
         self._thread: threading.Thread | None = None
         if connection is not None:
@@ -89,9 +89,9 @@ class Outbox:
 
         Only a live run goes on once seconds are lost: a file can be measured again.
         """
-        with self._placing:
-            self._unsaved.add(seconds)
-        if self._unsaved.lost and not self._clock:
+        with self._syncing:
+            self._buffer.add(seconds)
+        if self._buffer.lost and not self._clock:
             self.close()
 
     def close(self, timeout_s: float = CLOSE_TIMEOUT_S) -> None:
@@ -106,31 +106,31 @@ class Outbox:
         self._closing.set()
         if self._thread:
             self._thread.join()
-        self._unsaved.flush()
+        self._buffer.flush()
         if self._thread and self._left_over():
             log.warning(
                 "some results were not uploaded (%s); they stay in %s for the next run",
                 self._problem or "time ran out",
                 self._store.database.name,
             )
-        if lost := self._unsaved.at_risk + self._unsaved.lost:
-            raise RrvqError(f"{lost} seconds of results are lost: {self._unsaved.last_problem}")
+        if lost := self._buffer.at_risk + self._buffer.lost:
+            raise RrvqError(f"{lost} seconds of results are lost: {self._buffer.last_problem}")
 
     @property
     def _deadline(self) -> float:
         most_s = HURRIED_TIMEOUT_S if self._hurried() else self._close_s
         return self._closed_at + min(self._close_s, most_s)
 
-    def _save(self, seconds: Sequence[Second], *, placed: bool, for_upload: bool) -> None:
-        if self._unplaced and not placed:
-            self._unplaced.add(self._channel, seconds)
+    def _save(self, seconds: Sequence[Second], *, synced: bool, for_upload: bool) -> None:
+        if self._unsynced and not synced:
+            self._unsynced.add(self._channel, seconds)
         else:
             self._store.save(self._receiver, self._channel, seconds, for_upload=for_upload)
 
     def _left_over(self) -> bool:
         after_id = 0 if self._refused_up_to_id else self._acknowledged_up_to_id
-        unplaced = self._unplaced and self._unplaced.waiting()
-        return bool(self._store.pending(self._receiver, 1, after_id) or unplaced)
+        unsynced = self._unsynced and self._unsynced.waiting()
+        return bool(self._store.pending(self._receiver, 1, after_id) or unsynced)
 
     def _run(self) -> None:
         if self._clock:
@@ -148,11 +148,11 @@ class Outbox:
             self._refused_up_to_id = 0
         try:
             self._check_clock()
-            if self._unsaved.failing:
-                self._work_off(self._unsaved.pending, self._upload_unsaved)
+            if self._buffer.failing:
+                self._work_off(self._buffer.pending, self._upload_buffered)
             else:
                 self._acknowledged_up_to_id = 0
-            self._place()
+            self._sync()
             self._work_off(self._pending, self._upload)
         except grpc.RpcError as error:
             self._problem = _describe(error)
@@ -182,19 +182,19 @@ class Outbox:
                 raise RrvqError("the headend does not tell its time")
             self._problem = None
 
-    def _place(self) -> None:
-        while self._unplaced and time.monotonic() < self._deadline:
-            if not self._unplaced.place_some():
-                self._unplaced = None
+    def _sync(self) -> None:
+        while self._unsynced and time.monotonic() < self._deadline:
+            if not self._unsynced.sync_some():
+                self._unsynced = None
 
-    def _upload_unsaved(self, batch: Sequence[Pending]) -> bool:
+    def _upload_buffered(self, batch: Sequence[Pending]) -> bool:
         """A batch that is refused waits for the disk, and is then treated like any other."""
         call = self._send(batch, self._channel)
         if call.code() == grpc.StatusCode.INVALID_ARGUMENT:
             self._problem = _describe(call)
             return False
         call.result()
-        self._unsaved.acknowledge(batch)
+        self._buffer.acknowledge(batch)
         self._problem = self._problem if self._refused_up_to_id else None
         return True
 
@@ -232,7 +232,7 @@ class Outbox:
         if learn and self._clock and call.code() == grpc.StatusCode.OK:
             received_s, headend_s = self._clock.steady_s(), call.result().time_ms / 1000
             if 0 < headend_s < START_RANGE[1] / 2:
-                with self._placing:
+                with self._syncing:
                     self._clock.learn(headend_s, sent_s, received_s)
         return call
 

@@ -27,7 +27,7 @@ _CLOCK = re.compile(r"(?P<boot>\w+) (?P<base>-?[\d.]+)\)(?P<shift>[+-]\d+)?")
 log = logging.getLogger(__name__)
 
 
-class Unplaced:
+class Unsynced:
     def __init__(self, store: Store, receiver: str, clock: Clock) -> None:
         self._store = store
         self._receiver = receiver
@@ -39,7 +39,7 @@ class Unplaced:
         name = f"{self._prefix}{self._clock.boot} {self._clock.base_s + shift_s:.3f})"
         self._store.save(name, channel, shifted(seconds, shift_s), for_upload=True)
 
-    def place_some(self) -> bool:
+    def sync_some(self) -> bool:
         """Move a batch into the receiver's own results and outbox. False if none is left."""
         for name, clock in self.waiting().items():
             if clock["shift"]:
@@ -52,7 +52,7 @@ class Unplaced:
                 return True
         if names := self.waiting():
             log.warning(
-                "results from before a reboot cannot be placed in time, and are not uploaded: "
+                "results from before a reboot cannot be synced in time, and are not uploaded: "
                 "they stay in %s as %s",
                 self._store.database.name,
                 ", ".join(map(repr, list(names)[:3])),

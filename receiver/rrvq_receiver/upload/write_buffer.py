@@ -27,18 +27,18 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Entry:
-    """A message, since a map takes far less memory in it. Until `placed`, it is in run time."""
+    """A message, since a map takes far less memory in it. Until `synced`, it is in run time."""
 
     number: int
     message: SecondResult
-    placed: bool = False
+    synced: bool = False
     uploaded: bool = False
 
 
-class Unsaved:
+class WriteBuffer:
     """They can be uploaded from here, so seconds are `lost` only if that fails too.
 
-    `save` gets seconds in their final place, or else in run time, and whether to upload them.
+    `save` gets seconds in their final time, or else in run time, and whether to upload them.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class Unsaved:
     def flush(self) -> None:
         started_s = time.monotonic()
         with self._lock:
-            self._place()
+            self._sync()
             try:
                 while self._entries:
                     self._save_some()
@@ -92,8 +92,8 @@ class Unsaved:
 
     def pending(self, limit: int) -> list[Pending]:
         with self._lock:
-            self._place()
-            due = (entry for entry in self._entries if entry.placed and not entry.uploaded)
+            self._sync()
+            due = (entry for entry in self._entries if entry.synced and not entry.uploaded)
             return [Pending(e.number, self._channel, e.message) for e in islice(due, limit)]
 
     def acknowledge(self, batch: Sequence[Pending]) -> None:
@@ -101,20 +101,20 @@ class Unsaved:
             for entry in self._entries:
                 entry.uploaded |= batch[0].id <= entry.number <= batch[-1].id
 
-    def _place(self) -> None:
+    def _sync(self) -> None:
         """A second's time is fixed once, so that a later step of the clock cannot double it."""
         if self._clock is None or self._clock.checked or not self._follows_headend:
             shift_s = self._clock.shift_s if self._clock else 0
             for entry in self._entries:
-                if not entry.placed:
+                if not entry.synced:
                     entry.message.start += shift_s
-                    entry.placed = True
+                    entry.synced = True
 
     def _save_some(self) -> None:
         oldest = islice(self._entries, _SAVED_AT_ONCE)
-        (placed, uploaded), alike = next(groupby(oldest, lambda e: (e.placed, e.uploaded)))
+        (synced, uploaded), alike = next(groupby(oldest, lambda e: (e.synced, e.uploaded)))
         seconds = [decode_second(entry.message) for entry in alike]
-        self._save(seconds, placed=placed, for_upload=not uploaded)
+        self._save(seconds, synced=synced, for_upload=not uploaded)
         for _ in seconds:
             self._entries.popleft()
 

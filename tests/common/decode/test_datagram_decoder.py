@@ -156,7 +156,7 @@ def test_parameter_sets_come_from_the_sdp():
     payloads = video_packets(coded("sliced"), 30)
     sets = [p[12:] for p in payloads if p[12] & 0x1F in (7, 8)][:2]
     assert len(sets) == 2
-    # A filler unit takes the place of each set.
+    # A filler unit takes the position of each set.
     payloads = [p[:12] + b"\x0c\x80" if p[12:] in sets else p for p in payloads]
     video = RtpVideo("h264", 96, b"".join(b"\0\0\1" + each for each in sets))
     assert pixels(receive(payloads, 500, rtp_video=video)) == sent()

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import Silence
+from rrvq_common.media.picture import SignalLoss
 from rrvq_common.sources import live, url
 from rrvq_common.sources.opening import open_video
 from support.listening import MOST, assert_shows, digests, events_until, rtp_by_ffmpeg
@@ -78,7 +78,7 @@ def assert_is_the_whole_file(source):
 
 
 def until_silence(video):
-    return events_until(video, lambda events: isinstance(events[-1], Silence))
+    return events_until(video, lambda events: isinstance(events[-1], SignalLoss))
 
 
 @pytest.mark.parametrize("container", ["mpegts", "matroska", "mp4"])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import CLOCK_HZ
+from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.storage.store import open_store
 from rrvq_headend.channels import archive, channel

@@ -137,7 +137,7 @@ def test_a_token_writes_only_its_own_results_even_of_a_channel_that_has_no_route
 
 
 def test_the_queries_of_one_call_may_outgrow_any_limit_on_a_body(cluster):
-    zeros = [0] * wire.MAX_LADDER_RANGES
+    zeros = [0] * wire.MAX_SYNDROME_RANGES
     query = pb.Query(ladder=pb.LadderQuery(frames=zeros, parts=zeros, starts=zeros, lengths=zeros))
     with closing(Link(cluster.connection("cleo"), "one")) as link:
         for _ in range(wire.MAX_UPLOAD_BYTES // query.ByteSize() + 5):

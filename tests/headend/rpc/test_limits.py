@@ -12,7 +12,7 @@ from grpc import StatusCode
 
 from rrvq_common import wire
 from rrvq_common.errors import RrvqError
-from rrvq_common.reference.syndrome_stream import build_ladder
+from rrvq_common.reference.syndrome_stream import build_syndrome_stream
 from rrvq_common.storage import tokens
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_common.v1.reference_pb2_grpc import ReferenceStub
@@ -34,7 +34,7 @@ def second_at(start):
     return replace(clean(0), start=int(start))
 
 
-def ladders(frames, part, length):
+def streams(frames, part, length):
     count = len(frames)
     lists = {"parts": [part] * count, "starts": [0] * count, "lengths": [length] * count}
     return pb.Query(ladder=pb.LadderQuery(frames=frames, **lists))
@@ -77,8 +77,8 @@ def test_calls_are_limited_for_each_receiver_and_in_all(pair):
     ("pair", "query"),
     [
         ({"requests_per_s": 0.01, "burst_s": 1000}, DESCRIBE),
-        ({"bytes_per_s": 10, "burst_s": 1000}, ladders([0] * 10, 127, 1000)),
-        ({"work_share": 1e-5, "burst_s": 1000}, ladders([0] + [1] * 59, 127, 4)),
+        ({"bytes_per_s": 10, "burst_s": 1000}, streams([0] * 10, 127, 1000)),
+        ({"work_share": 1e-5, "burst_s": 1000}, streams([0] + [1] * 59, 127, 4)),
     ],
     indirect=["pair"],
 )
@@ -104,11 +104,13 @@ def test_a_greedy_receiver_waits_and_the_other_does_not(pair, query):
 
 def test_answers_that_are_not_read_do_not_pile_up(pair, monkeypatch):
     built = []
-    answer = ReferenceService._ladder_bytes
-    monkeypatch.setattr(ReferenceService, "_ladder_bytes", lambda *a: built.append(1) or answer(*a))
+    answer = ReferenceService._syndrome_bytes
+    monkeypatch.setattr(
+        ReferenceService, "_syndrome_bytes", lambda *a: built.append(1) or answer(*a)
+    )
     deaf = Consultation(pair[0])
     for _ in range(100):
-        deaf.queries.put(ladders([0] * 30, 127, 3000))
+        deaf.queries.put(streams([0] * 30, 127, 3000))
     eventually(lambda: built)
     time.sleep(0.3)
     assert Consultation(pair[1]).refusal() is None
@@ -117,9 +119,9 @@ def test_answers_that_are_not_read_do_not_pile_up(pair, monkeypatch):
 
 def test_a_call_that_reads_nothing_is_revoked_without_a_fault(pair, central, caplog):
     deaf, other = Consultation(pair[0]), Consultation(pair[0])
-    deaf.queries.put(ladders([0] * 300, 127, 3000))
+    deaf.queries.put(streams([0] * 300, 127, 3000))
     for _ in range(20):
-        other.ask(ladders([0] * 300, 127, 4))
+        other.ask(streams([0] * 300, 127, 4))
     tokens.revoke(central, "greedy")
     assert other.answers.code() == StatusCode.UNAUTHENTICATED
     with pytest.raises(grpc.RpcError, match="revoked"):
@@ -209,12 +211,17 @@ def test_500_receivers_from_one_address_are_served(central):
     assert answers == [SCHEME.to_message()] * 500
 
 
-def test_the_ladder_cache_counts_bytes(monkeypatch):
+def test_the_syndrome_cache_counts_bytes(monkeypatch):
     built = []
     monkeypatch.setattr(
-        syndrome_cache, "build_ladder", lambda *a: built.append(1) or build_ladder(*a)
+        syndrome_cache,
+        "build_syndrome_stream",
+        lambda *a: built.append(1) or build_syndrome_stream(*a),
     )
-    channel, cache = Channel("one", str(small_stream()), SCHEME), syndrome_cache.LadderCache(20_000)
+    channel, cache = (
+        Channel("one", str(small_stream()), SCHEME),
+        syndrome_cache.SyndromeCache(20_000),
+    )
     eventually(lambda: channel.progress == pb.PROGRESS_ENDED)
     sizes = [len(cache.get(channel, frame, 127)) for frame in (*range(20), 19, 0)]
     assert cache.get(channel, 60, 0) is None

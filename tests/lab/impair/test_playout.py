@@ -7,7 +7,7 @@ import pytest
 
 from rrvq_common.errors import RrvqError
 from rrvq_lab.impair.loss import RandomLoss, loss_mask
-from rrvq_lab.impair.playout import Faults, Outage, Sender, parse_outage
+from rrvq_lab.impair.playout import Impairments, Outage, Sender, parse_outage
 from rrvq_lab.impair.schedule import scheduled
 from support.broadcast import decoded, tiny_stream
 from support.processes import error_line, run_rrvq
@@ -50,7 +50,7 @@ def test_a_loop_is_one_unbroken_stream(tmp_path, with_pcr):
 
 
 def test_faults_strike_as_asked(sink):
-    faults = Faults(RandomLoss(10), 20, 20, (Outage(10, 5, 50),), seed=3)
+    faults = Impairments(RandomLoss(10), 20, 20, (Outage(10, 5, 50),), seed=3)
     with closing(Sender(url(sink, "rtp"), faults)) as sender:
         for number in range(100):
             sender.send(number, bytes([number]))
@@ -76,6 +76,6 @@ def test_wrong_calls_are_named(tmp_path):
     assert "--loop needs" in error_line("impair", tiny_stream(), tmp_path / "out.ts", "--loop")
     for target in ("udp://127.0.0.1", "http://127.0.0.1:9", "rtp://127.0.0.1:99999"):
         with pytest.raises(RrvqError, match="HOST:PORT"):
-            Sender(target, Faults())
+            Sender(target, Impairments())
     with pytest.raises(RrvqError, match="START:LENGTH"):
         parse_outage("5")

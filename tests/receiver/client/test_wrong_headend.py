@@ -80,6 +80,6 @@ def test_every_frame_is_still_accounted_for(wrong, complaint, caplog, monkeypatc
     ("data", "gone", "right"),
     [(b"abcde", [], True), (b"abc", [0], True), (b"abcd", [], False), (b"abcde", [2], False)],
 )
-def test_ladder_bytes_must_fit_their_ranges(data, gone, right):
+def test_syndrome_bytes_must_fit_their_ranges(data, gone, right):
     query = pb.Query(ladder={"lengths": [2, 3]})
     assert (answers.fault(query, pb.Answer(ladder={"data": data, "gone": gone})) is None) == right

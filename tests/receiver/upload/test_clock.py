@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import pytest
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import Silence
+from rrvq_common.media.picture import SignalLoss
 from rrvq_headend.rpc import results_service
 from rrvq_headend.server import serve
 from rrvq_receiver import session
@@ -19,7 +19,7 @@ from rrvq_receiver.client.link import Link
 from rrvq_receiver.clock import Clock
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.upload.outbox import Outbox
-from rrvq_receiver.upload.unsynced import Unplaced
+from rrvq_receiver.upload.unsynced import Unsynced
 from sample_seconds import T0, damaged
 from support.broadcast import START_S, arriving, decoded, timed_events, tiny_stream
 from support.guarded import eventually
@@ -100,7 +100,7 @@ def test_seconds_from_1970_are_placed_by_a_later_run(box, line, local, central):
     assert [latest.receiver for latest in local.latest()] == ["home"]
 
 
-def test_a_crash_while_placing_doubles_nothing(box, line, local, central, monkeypatch):
+def test_a_crash_while_syncing_doubles_nothing(box, line, local, central, monkeypatch):
     def crash(_):
         raise RrvqError("the power went")
 
@@ -115,19 +115,19 @@ def test_a_crash_while_placing_doubles_nothing(box, line, local, central, monkey
 
 
 @pytest.mark.parametrize(
-    ("before_s", "after_s", "placed"), [(0, 0, [0, 1]), (-T0, 0, []), (-50, -50, [])]
+    ("before_s", "after_s", "synced"), [(0, 0, [0, 1]), (-T0, 0, []), (-50, -50, [])]
 )
 def test_after_a_reboot_only_a_good_clock_is_believed(
-    box, line, local, central, caplog, before_s, after_s, placed
+    box, line, local, central, caplog, before_s, after_s, synced
 ):
     box.error_s = before_s
     run_offline(box, local, 2)
     box.true_s = box.booted_s = T0 + 100
     box.error_s = after_s
     Outbox(local, "home", "one", line, clock=box.clock()).close()
-    assert starts(central) == placed
-    assert ("cannot be placed" in caplog.text) == (not placed)
-    assert bool(Unplaced(local, "home", box.clock()).waiting()) == (not placed)
+    assert starts(central) == synced
+    assert ("cannot be synced" in caplog.text) == (not synced)
+    assert bool(Unsynced(local, "home", box.clock()).waiting()) == (not synced)
 
 
 def test_a_slow_reply_moves_nothing_and_drift_moves_no_whole_second():
@@ -160,9 +160,9 @@ def test_a_step_of_the_clock_changes_no_live_result(monkeypatch, step_s):
             for time_s, event in events:
                 box.true_s = T0 + time_s + 1
                 box.error_s = stamp(START_S + time_s + 1) - box.true_s
-                if isinstance(event, Silence):
+                if isinstance(event, SignalLoss):
                     # Off the frames' own times, where rounding would decide.
-                    yield Silence(stamp(event.since_s), stamp(event.until_s + 0.01))
+                    yield SignalLoss(stamp(event.since_s), stamp(event.until_s + 0.01))
                 else:
                     yield replace(event, arrival_s=stamp(event.arrival_s))
 

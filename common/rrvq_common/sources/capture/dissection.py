@@ -59,7 +59,7 @@ class Route:
 
 
 @dataclass(frozen=True, eq=False)
-class Payloads:
+class CapturedPayloads:
     """Of one route. `whole` is false for a fragment, and for what the capture has cut short."""
 
     data: bytes
@@ -70,7 +70,7 @@ class Payloads:
     tcp_sequence: np.ndarray | None = None
 
 
-def dissect(records: Records) -> Iterator[tuple[Route, Payloads]]:
+def dissect(records: Records) -> Iterator[tuple[Route, CapturedPayloads]]:
     data = np.frombuffer(records.data, np.uint8)
     ip, is_ip, vlan = _skip_links(data, records)
     version = _byte(data, ip) >> 4
@@ -110,7 +110,10 @@ def dissect(records: Records) -> Iterator[tuple[Route, Payloads]]:
     _, groups = np.unique(keys[rows].view(f"V{_KEY.itemsize}"), return_inverse=True)
     ordered = rows[np.argsort(groups, kind="stable")]
     for group in np.split(ordered, np.cumsum(np.bincount(groups))[:-1]):
-        yield _route(keys[group[0]]), Payloads(records.data, *(each[group] for each in columns))
+        yield (
+            _route(keys[group[0]]),
+            CapturedPayloads(records.data, *(each[group] for each in columns)),
+        )
 
 
 def _skip_links(data: np.ndarray, records: Records) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -154,7 +157,7 @@ _MOST_WAITING = 512
 _MODULUS = 1 << 32
 
 
-def is_interleaved(segments: Payloads) -> bool:
+def is_interleaved(segments: CapturedPayloads) -> bool:
     return any(_FRAME.match(segments.data, start) for start in segments.starts.tolist())
 
 
@@ -170,7 +173,7 @@ class Deinterleaver:
         self._channels: set[int] = set()
         self._packets: dict[int, list[tuple[bytes, float]]] = defaultdict(list)
 
-    def push(self, segments: Payloads) -> Iterator[tuple[int, Payloads]]:
+    def push(self, segments: CapturedPayloads) -> Iterator[tuple[int, CapturedPayloads]]:
         assert segments.tcp_sequence is not None
         columns = segments.starts, segments.ends, segments.time_s, segments.tcp_sequence
         rows = zip(*(each.tolist() for each in columns), strict=True)
@@ -182,7 +185,7 @@ class Deinterleaver:
             self._assemble(_MOST_WAITING)
         return self._take()
 
-    def flush(self) -> Iterator[tuple[int, Payloads]]:
+    def flush(self) -> Iterator[tuple[int, CapturedPayloads]]:
         self._assemble(0)
         return self._take()
 
@@ -218,11 +221,11 @@ class Deinterleaver:
             at = max(at, len(stream) - _HEADER_BYTES)
         self._stream = stream[at:]
 
-    def _take(self) -> Iterator[tuple[int, Payloads]]:
+    def _take(self) -> Iterator[tuple[int, CapturedPayloads]]:
         while self._packets:
             channel, rows = self._packets.popitem()
             packets, times_s = zip(*rows, strict=True)
             sizes = np.array([len(packet) for packet in packets])
             ends = np.cumsum(sizes)
             data = b"".join(packets)
-            yield channel, Payloads(data, ends - sizes, ends, np.array(times_s), sizes > 0)
+            yield channel, CapturedPayloads(data, ends - sizes, ends, np.array(times_s), sizes > 0)

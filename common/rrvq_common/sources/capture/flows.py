@@ -11,8 +11,8 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.sources.capture.dissection import (
     LINKS,
     UDP,
+    CapturedPayloads,
     Deinterleaver,
-    Payloads,
     Route,
     dissect,
     is_interleaved,
@@ -33,7 +33,7 @@ _NAMES = {"mpegts": "MPEG-TS", "h264": "H.264", "hevc": "HEVC"}
 
 
 @dataclass(eq=False)
-class Flow:
+class CapturedFlow:
     route: Route
     start_s: float
     datagrams: int = 0
@@ -52,7 +52,7 @@ class Flow:
     def __str__(self) -> str:
         return f"{_NAMES[self.codec or '']} from {self.route}, {self.datagrams} datagrams"
 
-    def add(self, payloads: Payloads) -> None:
+    def add(self, payloads: CapturedPayloads) -> None:
         self.datagrams += len(payloads.starts)
         self.partial_datagrams += int((~payloads.whole).sum())
         if self.codec and (self.codec != "mpegts" or self.has_video_pes):
@@ -72,7 +72,7 @@ class Flow:
         self.samples = []
 
 
-class Traffic:
+class CapturedTraffic:
     """A capture's datagrams by route, with those inside RTSP; notes what else it passes."""
 
     def __init__(self, file: BinaryIO) -> None:
@@ -80,7 +80,7 @@ class Traffic:
         self.media: list[Media] = []
         self._file = file
 
-    def __iter__(self) -> Iterator[tuple[Route, Payloads]]:
+    def __iter__(self) -> Iterator[tuple[Route, CapturedPayloads]]:
         connections: dict[Route, Deinterleaver] = {}
         self._file.seek(0)
         for records in read_records(self._file):
@@ -104,22 +104,22 @@ class Traffic:
 
 
 def _channels(
-    route: Route, packets: Iterator[tuple[int, Payloads]]
-) -> Iterator[tuple[Route, Payloads]]:
+    route: Route, packets: Iterator[tuple[int, CapturedPayloads]]
+) -> Iterator[tuple[Route, CapturedPayloads]]:
     return ((replace(route, rtsp_channel=channel), payloads) for channel, payloads in packets)
 
 
-def video_flows(file: BinaryIO, name: str) -> list[Flow]:
+def video_flows(file: BinaryIO, name: str) -> list[CapturedFlow]:
     """In the order of their first datagrams. Raises RrvqError with the cause if there is none."""
-    traffic = Traffic(file)
-    flows: dict[Route, Flow] = {}
+    traffic = CapturedTraffic(file)
+    flows: dict[Route, CapturedFlow] = {}
     for route, payloads in traffic:
         if route not in flows:
             if len(flows) >= _MOST_ROUTES:
                 # Name lookups and the like must not crowd video out.
                 ranked = sorted(flows.values(), key=lambda f: (not f.codec, -f.datagrams))
                 flows = {flow.route: flow for flow in ranked[: _MOST_ROUTES // 2]}
-            flows[route] = Flow(route, float(payloads.time_s[0]))
+            flows[route] = CapturedFlow(route, float(payloads.time_s[0]))
         flows[route].add(payloads)
     for flow in flows.values():
         flow.settle()
@@ -131,7 +131,7 @@ def video_flows(file: BinaryIO, name: str) -> list[Flow]:
     return [flow for flow in found if flow.codec != "mpegts" or flow.has_video_pes] or found
 
 
-def _describe(flow: Flow, media: list[Media]) -> None:
+def _describe(flow: CapturedFlow, media: list[Media]) -> None:
     content = flow.content
     if content is None or content.codec == "mpegts":
         return
@@ -148,7 +148,7 @@ def _describe(flow: Flow, media: list[Media]) -> None:
         flow.rtp_video, flow.fault = best.rtp_video, best.fault
 
 
-def _why_none(flows: list[Flow], links: set[int]) -> str:
+def _why_none(flows: list[CapturedFlow], links: set[int]) -> str:
     if not links:
         return "is a capture without packets"
     if not links & LINKS.keys():

@@ -12,8 +12,8 @@ import numpy as np
 from rrvq_common.decode.datagram_decoder import DatagramDecoder
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture
-from rrvq_common.sources.capture.dissection import Payloads
-from rrvq_common.sources.capture.flows import Flow, Traffic, video_flows
+from rrvq_common.sources.capture.dissection import CapturedPayloads
+from rrvq_common.sources.capture.flows import CapturedFlow, CapturedTraffic, video_flows
 from rrvq_common.sources.source_spec import Source
 from rrvq_common.transport.datagrams import Datagrams
 
@@ -24,7 +24,7 @@ _MOST_LISTED = 30
 log = logging.getLogger(__name__)
 
 
-def read_capture(file: BinaryIO, source: Source, motion: bool) -> Generator[Picture]:
+def read_capture(file: BinaryIO, source: Source, *, motion: bool) -> Generator[Picture]:
     flow = choose_flow(video_flows(file, source.name), source)
     if flow.partial_datagrams:
         fault = f"{flow.partial_datagrams} datagrams are IP fragments or were not captured in full"
@@ -41,7 +41,7 @@ def read_capture(file: BinaryIO, source: Source, motion: bool) -> Generator[Pict
         raise RrvqError(f"{source.name} has no picture in its flow of {flow}: {cause}")
 
 
-def choose_flow(flows: list[Flow], source: Source) -> Flow:
+def choose_flow(flows: list[CapturedFlow], source: Source) -> CapturedFlow:
     if len(flows) >= source.flow if source.flow else len(flows) == 1:
         return flows[(source.flow or 1) - 1]
     listed = [f"{number}: {flow}" for number, flow in enumerate(flows[:_MOST_LISTED], 1)]
@@ -52,10 +52,10 @@ def choose_flow(flows: list[Flow], source: Source) -> Flow:
     )
 
 
-def flow_datagrams(file: BinaryIO, flow: Flow) -> Iterator[Datagrams]:
+def flow_datagrams(file: BinaryIO, flow: CapturedFlow) -> Iterator[Datagrams]:
     """What the capture itself lacks is marked `overloaded`: it is not the network's loss."""
     lacking = False
-    for route, payloads in Traffic(file):
+    for route, payloads in CapturedTraffic(file):
         if route == flow.route:
             for rows in _batches(payloads):
                 whole = rows[payloads.whole[rows]]
@@ -68,7 +68,7 @@ def flow_datagrams(file: BinaryIO, flow: Flow) -> Iterator[Datagrams]:
                     lacking = False
 
 
-def _batches(payloads: Payloads) -> list[np.ndarray]:
+def _batches(payloads: CapturedPayloads) -> list[np.ndarray]:
     """A partial datagram begins a batch, so that the mark falls on what follows it."""
     cuts = (np.diff(payloads.time_s // _BATCH_S) != 0) | ~payloads.whole[1:]
     return np.split(np.arange(len(payloads.starts)), np.flatnonzero(cuts) + 1)

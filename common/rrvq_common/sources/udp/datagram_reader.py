@@ -49,7 +49,7 @@ _CONTROL = np.dtype(
 )
 
 
-class Reception:
+class DatagramReader:
     """Call `fill` often, and `take` for a batch. Only Linux tells of arrival times and drops."""
 
     def __init__(self, udp: socket.socket) -> None:

@@ -13,9 +13,9 @@ from functools import partial
 import numpy as np
 
 from rrvq_common.decode.datagram_decoder import DatagramDecoder
-from rrvq_common.sources.live import TICK_S, Delivery, Inbox, live_video
+from rrvq_common.sources.live import TICK_S, Arrival, Inbox, live_video
 from rrvq_common.sources.source_spec import Source
-from rrvq_common.sources.udp.datagram_reader import SLOTS, Reception
+from rrvq_common.sources.udp.datagram_reader import SLOTS, DatagramReader
 from rrvq_common.sources.udp.sockets import Address, open_socket
 from rrvq_common.sources.video import Video
 from rrvq_common.transport.datagrams import Datagrams, RtpVideo
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def open_udp(
-    source: Source, address: Address, motion: bool, rtp_video: RtpVideo | None = None
+    source: Source, address: Address, rtp_video: RtpVideo | None = None, *, motion: bool
 ) -> Video:
     udp = open_socket(address)
     decoder = partial(DatagramDecoder, motion=motion, program=source.program, rtp_video=rtp_video)
@@ -39,7 +39,7 @@ class SocketReader:
     def __init__(self, udp: socket.socket, address: Address) -> None:
         self._udp = udp
         self._address = address
-        self._reception = Reception(udp)
+        self._reader = DatagramReader(udp)
         self._warned = False
 
     def read(self, inbox: Inbox) -> None:
@@ -51,25 +51,25 @@ class SocketReader:
                 now_s = time.time()
                 if readable.poll(1000 * TICK_S):
                     self._gather(min(rest_s, _BATCH_S / 3))
-                if self._reception.count:
-                    inbox.put(self._delivery(*self._reception.take()))
+                if self._reader.count:
+                    inbox.put(self._arrival(*self._reader.take()))
                 else:
-                    inbox.put(Delivery(now_s, now_s, overloaded=self._reception.has_dropped()))
+                    inbox.put(Arrival(now_s, now_s, overloaded=self._reader.has_dropped()))
 
     def _gather(self, rest_s: float) -> None:
         until_s = time.monotonic() + _BATCH_S
-        self._reception.fill()
-        while self._reception.count < SLOTS and time.monotonic() < until_s:
+        self._reader.fill()
+        while self._reader.count < SLOTS and time.monotonic() < until_s:
             time.sleep(rest_s)
-            self._reception.fill()
+            self._reader.fill()
 
-    def _delivery(self, batch: Datagrams, senders: np.ndarray) -> Delivery:
+    def _arrival(self, batch: Datagrams, senders: np.ndarray) -> Arrival:
         since_s, until_s = float(batch.arrival_s[0]), float(batch.arrival_s[-1])
         if self._address.senders:
             wanted = np.array([list(each.packed) for each in self._address.senders], np.uint8)
             rows = (senders[:, None] == wanted).all(axis=2).any(axis=1)
             if not rows.any():
-                return Delivery(until_s, until_s, overloaded=batch.overloaded)
+                return Arrival(until_s, until_s, overloaded=batch.overloaded)
             starts, ends, arrival_s = batch.starts[rows], batch.ends[rows], batch.arrival_s[rows]
             batch = replace(batch, starts=starts, ends=ends, arrival_s=arrival_s)
         elif not self._warned and (senders != senders[0]).any():
@@ -80,4 +80,4 @@ class SocketReader:
                 self._address,
                 ", ".join(found),
             )
-        return Delivery(since_s, until_s, batch, batch.data.size, batch.overloaded)
+        return Arrival(since_s, until_s, batch, batch.data.size, batch.overloaded)

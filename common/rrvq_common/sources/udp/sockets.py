@@ -110,7 +110,7 @@ def open_socket(address: Address) -> socket.socket:
     except OSError as error:
         udp.close()
         raise RrvqError(f"cannot listen on {address}: {_reason(error, address)}") from None
-    udp.setblocking(False)
+    udp.settimeout(0)
     return udp
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rrvq_common.media.timestamps import CLOCK_HZ, unpack_pts
 from rrvq_common.transport.datagrams import RESTART, read_numbers, signed
 from rrvq_common.transport.figures import MEDIA_LOST, Ledger
 from rrvq_common.transport.mpegts.continuity import Continuity
 from rrvq_common.transport.mpegts.packets import PACKET_BYTES, Framed, Headers, read_headers
 from rrvq_common.transport.mpegts.tables import PAT_PID, Layout
-from rrvq_common.transport.rtp.headers import CLOCK_HZ
 
 # A longer step is a splice, which takes no time.
 _LONGEST_STEP = CLOCK_HZ
@@ -54,7 +54,7 @@ def _decoding_times(
     data, at = packets.ravel(), rows * PACKET_BYTES + headers.payload_at[rows]
     flags = data[at + 7] >> 6
     bits = read_numbers(data, at + np.where(flags == 3, 14, 9), 5)
-    ticks = (bits >> 33 & 0x7) << 30 | (bits >> 17 & 0x7FFF) << 15 | bits >> 1 & 0x7FFF
+    ticks = unpack_pts(bits)
     return rows[flags >= 2], ticks[flags >= 2]
 
 
@@ -80,13 +80,13 @@ class Delivery:
     `numbered` says that they had sequence numbers, which count losses better than counters do.
     """
 
-    places: np.ndarray
+    positions: np.ndarray
     rows: np.ndarray
     numbered: bool
 
 
 class Checks:
-    """Figures go to `ledger`, by their place in the stream."""
+    """Figures go to `ledger`, by their position in the stream."""
 
     def __init__(self) -> None:
         self.ledger = Ledger(*NAMES)
@@ -99,30 +99,30 @@ class Checks:
         self._overloads = self._restarts = np.array([-1])
 
     def deliver(self, delivery: Delivery) -> None:
-        rows, places = delivery.rows, delivery.places
+        rows, positions = delivery.rows, delivery.positions
         arrival_s = np.maximum.accumulate(rows["arrival_s"])
         last_s = self._delivery.rows["arrival_s"].max() if self._delivery else arrival_s[0]
         pauses_s = np.diff(arrival_s, prepend=last_s).clip(0, _LONGEST_PAUSE_S)
         self._delivery, self._times_s = delivery, self._times_s[-1] + np.cumsum(pauses_s)
-        self._overloads = np.append(self._overloads[-1], places[rows["overloaded"]])
-        self._restarts = np.append(self._restarts[-1], places[rows["lost"] == RESTART])
+        self._overloads = np.append(self._overloads[-1], positions[rows["overloaded"]])
+        self._restarts = np.append(self._restarts[-1], positions[rows["lost"] == RESTART])
 
     def check_sync(self, framed: Framed) -> None:
-        for name, places in (
+        for name, positions in (
             ("ts_sync_byte_errors", framed.sync_byte_errors),
             ("ts_sync_losses", framed.sync_losses),
         ):
-            if len(places):
-                ours = _between(self._overloads, places - 2 * PACKET_BYTES, places)
-                self.ledger.add(name, places[~ours])
+            if len(positions):
+                ours = _between(self._overloads, positions - 2 * PACKET_BYTES, positions)
+                self.ledger.add(name, positions[~ours])
 
     def check(
-        self, packets: np.ndarray, pids: np.ndarray, places: np.ndarray, layout: Layout | None
+        self, packets: np.ndarray, pids: np.ndarray, positions: np.ndarray, layout: Layout | None
     ) -> None:
         headers = read_headers(packets)
-        self._check_counters(packets, pids, headers, places)
+        self._check_counters(packets, pids, headers, positions)
         if delivery := self._delivery:
-            owners = np.maximum(delivery.places.searchsorted(places, "right") - 1, 0)
+            owners = np.maximum(delivery.positions.searchsorted(positions, "right") - 1, 0)
             times_s, excused = self._times_s[owners], delivery.rows["overloaded"][owners]
         else:
             times_s = self._clock.push(packets, pids, headers, layout)
@@ -130,34 +130,36 @@ class Checks:
         table_ids = _table_ids(packets, headers)
         watched = {("ts_pat_errors", PAT_PID): table_ids == _PAT_TABLE}
         wrong = (pids == PAT_PID) & (headers.scrambled | (table_ids > _PAT_TABLE))
-        self.ledger.add("ts_pat_errors", places[wrong])
+        self.ledger.add("ts_pat_errors", positions[wrong])
         if layout:
             watched["ts_pmt_errors", layout.pmt_pid] = table_ids == _PMT_TABLE
-            self.ledger.add("ts_pmt_errors", places[(pids == layout.pmt_pid) & headers.scrambled])
+            self.ledger.add(
+                "ts_pmt_errors", positions[(pids == layout.pmt_pid) & headers.scrambled]
+            )
             watched |= {("ts_pid_errors", pid): pids == pid for pid in layout.media_pids}
         self._seen_s = {key: self._seen_s.get(key, times_s[0]) for key in watched}
         for key, fitting in watched.items():
             self._check_interval(
-                key, times_s[fitting & (pids == key[1]) | excused], times_s, places
+                key, times_s[fitting & (pids == key[1]) | excused], times_s, positions
             )
 
     def _check_counters(
-        self, packets: np.ndarray, pids: np.ndarray, headers: Headers, places: np.ndarray
+        self, packets: np.ndarray, pids: np.ndarray, headers: Headers, positions: np.ndarray
     ) -> None:
-        breaks = self._continuity.push(packets, pids, headers, places)
-        if not len(breaks.places):
+        breaks = self._continuity.push(packets, pids, headers, positions)
+        if not len(breaks.positions):
             return
-        real = ~_between(self._restarts, breaks.since, breaks.places)
-        ours = real & _between(self._overloads, breaks.since, breaks.places)
+        real = ~_between(self._restarts, breaks.since, breaks.positions)
+        ours = real & _between(self._overloads, breaks.since, breaks.positions)
         theirs = real & ~ours
-        self.ledger.add("ts_continuity_errors", breaks.places[theirs])
+        self.ledger.add("ts_continuity_errors", breaks.positions[theirs])
         if self._delivery and not self._delivery.numbered:
-            self.ledger.add(MEDIA_LOST, breaks.places[theirs], breaks.lost[theirs])
+            self.ledger.add(MEDIA_LOST, breaks.positions[theirs], breaks.lost[theirs])
             dropped = breaks.lost[ours] / PACKETS_PER_DATAGRAM
-            self.ledger.add("own_drops", breaks.places[ours], dropped)
+            self.ledger.add("own_drops", breaks.positions[ours], dropped)
 
     def _check_interval(
-        self, key: tuple[str, int], seen_s: np.ndarray, times_s: np.ndarray, places: np.ndarray
+        self, key: tuple[str, int], seen_s: np.ndarray, times_s: np.ndarray, positions: np.ndarray
     ) -> None:
         """One error for each whole interval that passes without a sighting."""
         interval_s = PID_INTERVAL_S if key[0] == "ts_pid_errors" else TABLE_INTERVAL_S
@@ -166,7 +168,7 @@ class Checks:
         self._seen_s[key] = marks_s[-2] + missed[-1] * interval_s
         for index in np.flatnonzero(missed):
             due_s = marks_s[index] + interval_s * np.arange(1, missed[index] + 1)
-            self.ledger.add(key[0], places.take(times_s.searchsorted(due_s), mode="clip"))
+            self.ledger.add(key[0], positions.take(times_s.searchsorted(due_s), mode="clip"))
 
 
 def _between(marks: np.ndarray, since: np.ndarray, until: np.ndarray) -> np.ndarray:

@@ -22,9 +22,9 @@ def previous_of_pid(pids: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Breaks:
-    """Each break's place, that of its PID's packet before, and the packets lost, modulo 16."""
+    """Each break's position, that of its PID's packet before, and the packets lost, modulo 16."""
 
-    places: np.ndarray
+    positions: np.ndarray
     since: np.ndarray
     lost: np.ndarray
 
@@ -33,15 +33,15 @@ class Continuity:
     def __init__(self) -> None:
         self._counters = np.full(PIDS, -1, np.int8)
         self._repeated = np.zeros(PIDS, bool)
-        self._places = np.zeros(PIDS, np.int64)
+        self._positions = np.zeros(PIDS, np.int64)
         self._tails = np.zeros(PIDS, np.int64)
 
     def push(
-        self, packets: np.ndarray, pids: np.ndarray, headers: Headers, places: np.ndarray
+        self, packets: np.ndarray, pids: np.ndarray, headers: Headers, positions: np.ndarray
     ) -> Breaks:
         loaded = packets[:, 3] & 0x10 != 0
         rows = np.flatnonzero((pids >= 0) & (pids != NULL_PID) & (loaded | headers.discontinuity))
-        pids, counters, places = pids[rows], headers.counter[rows], places[rows]
+        pids, counters, positions = pids[rows], headers.counter[rows], positions[rows]
         tails = packets[rows, -8:].view(np.int64).ravel()
         previous = previous_of_pid(pids)
 
@@ -56,4 +56,4 @@ class Continuity:
         repeated = (lost == 15) & (tails == before(tails, self._tails))
         wrong = np.where(repeated, before(repeated, self._repeated), lost > 0)
         lost[repeated] = 0
-        return Breaks(places[wrong], before(places, self._places)[wrong], lost[wrong])
+        return Breaks(positions[wrong], before(positions, self._positions)[wrong], lost[wrong])

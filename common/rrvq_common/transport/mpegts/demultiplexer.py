@@ -60,25 +60,27 @@ class Demultiplexer:
             self._checks.deliver(delivery)
             lost = delivery.rows["lost"]
             counts = np.where(lost == RESTART, RESTART, lost * PACKETS_PER_DATAGRAM)[lost != 0]
-            self._breaks += zip(delivery.places[lost != 0].tolist(), counts.tolist(), strict=True)
+            self._breaks += zip(
+                delivery.positions[lost != 0].tolist(), counts.tolist(), strict=True
+            )
         framed = self._framer.frame(data)
         self._checks.check_sync(framed)
-        packets, places, pids = framed.packets, framed.places, read_pids(framed.packets)
+        packets, positions, pids = framed.packets, framed.positions, read_pids(framed.packets)
         self.packets += len(packets)
         chunks = []
         while len(packets):
             video, layout = self.video, self._tables.layout
             count = self._read_tables(packets, pids)
-            self._checks.check(packets[:count], pids[:count], places[:count], layout)
-            chunks += self._extract(video, packets[:count], places[:count])
-            packets, places, pids = packets[count:], places[count:], pids[count:]
+            self._checks.check(packets[:count], pids[:count], positions[:count], layout)
+            chunks += self._extract(video, packets[:count], positions[:count])
+            packets, positions, pids = packets[count:], positions[count:], pids[count:]
         return chunks
 
     def flush(self) -> list[Chunk]:
         """At the end of the input: whatever was still waiting for a table."""
         self._tables.settle()
         framed = self._framer.frame(b"")
-        return self._extract(self.video, framed.packets, framed.places)
+        return self._extract(self.video, framed.packets, framed.positions)
 
     def _read_tables(self, packets: np.ndarray, pids: np.ndarray) -> int:
         """Read up to the first table that changes what we follow; return the packets passed."""
@@ -87,26 +89,26 @@ class Demultiplexer:
         rows = np.flatnonzero(np.isin(pids, list(tables.pids)))
         headers = read_headers(packets[rows])
         for row, at, start in zip(rows, headers.payload_at, headers.unit_start, strict=True):
-            tables.push(int(pids[row]), packets[row, at:].tobytes(), bool(start))
+            tables.push(int(pids[row]), packets[row, at:].tobytes(), unit_start=bool(start))
             if (tables.video, tables.pids, tables.layout) != before:
                 return int(row) + 1
         return len(packets)
 
     def _extract(
-        self, video: VideoStream | None, packets: np.ndarray, places: np.ndarray
+        self, video: VideoStream | None, packets: np.ndarray, positions: np.ndarray
     ) -> list[Chunk]:
         if video is None:
-            self._hold(packets, places)
+            self._hold(packets, positions)
             return []
         if self._backlog:
-            packets, places = map(
-                np.concatenate, zip(*self._backlog, (packets, places), strict=True)
+            packets, positions = map(
+                np.concatenate, zip(*self._backlog, (packets, positions), strict=True)
             )
             self._backlog.clear()
         if self._elementary is None or self._elementary.stream != video:
             self._elementary = ElementaryStream(video)
         chosen = read_pids(packets) == video.pid
-        packets, places = packets[chosen], places[chosen]
+        packets, positions = packets[chosen], positions[chosen]
         if not len(packets):
             return []
         # Packets that carry only a clock are never scrambled.
@@ -114,11 +116,11 @@ class Demultiplexer:
             self._scrambled = bool(scrambled.mean() > 0.5)
         self.video_packets += len(scrambled)
         self.scrambled_packets += int(scrambled.sum())
-        return [self._elementary.push(packets, places, self._breaks)]
+        return [self._elementary.push(packets, positions, self._breaks)]
 
-    def _hold(self, packets: np.ndarray, places: np.ndarray) -> None:
+    def _hold(self, packets: np.ndarray, positions: np.ndarray) -> None:
         if len(packets):
-            self._backlog.append((packets.copy(), places))
+            self._backlog.append((packets.copy(), positions))
             self._backlog_packets += len(packets)
         while self._backlog_packets > BACKLOG_PACKETS and len(self._backlog) > 1:
             self._backlog_packets -= len(self._backlog.popleft()[0])

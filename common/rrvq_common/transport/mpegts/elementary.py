@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from rrvq_common.media.timestamps import unpack_pts
 from rrvq_common.transport.datagrams import RESTART
 from rrvq_common.transport.mpegts.packets import PACKET_BYTES, Headers, read_headers
 from rrvq_common.transport.mpegts.tables import VideoStream
@@ -23,7 +24,7 @@ class Chunk:
     `starts` holds the offset in `data` and the PTS of each PES packet. `gaps` holds the offset and
     the bytes lost of each break in the continuity counter, which counts only modulo 16 packets.
     `pes_ends` are the offsets of those gaps that follow a stuffed packet, which ends a PES packet.
-    `offsets` and `places` say where each packet begins, in `data` and in the transport stream.
+    `offsets` and `positions` say where each packet begins, in `data` and in the transport stream.
     """
 
     stream: VideoStream
@@ -32,7 +33,7 @@ class Chunk:
     gaps: tuple[tuple[int, int], ...]
     pes_ends: tuple[int, ...]
     offsets: np.ndarray
-    places: np.ndarray
+    positions: np.ndarray
 
 
 class ElementaryStream:
@@ -47,22 +48,22 @@ class ElementaryStream:
         return bool(len(self._last)) and _is_stuffed(self._last[0])
 
     def push(
-        self, packets: np.ndarray, places: np.ndarray, breaks: deque[tuple[int, int]]
+        self, packets: np.ndarray, positions: np.ndarray, breaks: deque[tuple[int, int]]
     ) -> Chunk:
         """Take this stream's packets, uint8 (packets, 188), and use up the `breaks` before them.
 
-        A break is a place, and how many packets of any PID were lost there, or RESTART.
+        A break is a position, and how many packets of any PID were lost there, or RESTART.
         """
         known = len(self._last)
         usable = (packets[:, 3] & 0x90) == 0x10
-        packets, places = np.concatenate([self._last, packets[usable]]), places[usable]
+        packets, positions = np.concatenate([self._last, packets[usable]]), positions[usable]
         self._last = packets[-1:].copy()
         headers = read_headers(packets)
         lost, repeated = _continuity(packets, headers)
         repeated[:known] = True
-        while breaks and len(places) and breaks[0][0] <= places[-1]:
-            place, count = breaks.popleft()
-            row = known + places.searchsorted(place)
+        while breaks and len(positions) and breaks[0][0] <= positions[-1]:
+            position, count = breaks.popleft()
+            row = known + positions.searchsorted(position)
             if count == RESTART:
                 lost[row] = 0
             elif row:
@@ -86,7 +87,7 @@ class ElementaryStream:
             tuple((int(offsets[n]), int(lost[n]) * PAYLOAD_BYTES) for n in gaps),
             tuple(int(offsets[n]) for n in gaps if _is_stuffed(packets[n - 1])),
             offsets[known:],
-            places,
+            positions,
         )
 
     def _strip_pes_headers(
@@ -139,4 +140,4 @@ def _read_pts(header: bytes) -> int | None:
     if len(header) < 14 or not header[7] & 0x80:
         return None
     bits = int.from_bytes(header[9:14])
-    return (bits >> 33 & 0x7) << 30 | (bits >> 17 & 0x7FFF) << 15 | bits >> 1 & 0x7FFF
+    return unpack_pts(bits)

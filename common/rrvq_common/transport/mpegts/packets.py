@@ -30,10 +30,10 @@ def find_rhythm(data: np.ndarray, packets: int = LOCK_PACKETS) -> tuple[int, int
 
 @dataclass(frozen=True, eq=False)
 class Framed:
-    """`packets` is uint8 (packets, 188). The others are places: bytes from the stream's start."""
+    """`packets` is uint8 (packets, 188). The others count bytes from the stream's start."""
 
     packets: np.ndarray
-    places: np.ndarray
+    positions: np.ndarray
     sync_byte_errors: np.ndarray
     sync_losses: np.ndarray
 
@@ -45,7 +45,7 @@ class PacketFramer:
         self.sync_losses = 0
         self._stride: int | None = None
         self._rest = np.empty(0, np.uint8)
-        self._place = self._skip = 0
+        self._position = self._skip = 0
 
     def push(self, data: bytes) -> np.ndarray:
         """The packets that `data` completes, uint8 (packets, 188)."""
@@ -55,7 +55,7 @@ class PacketFramer:
         buffer = np.frombuffer(data, np.uint8)
         if len(self._rest):
             buffer = np.concatenate([self._rest, buffer])
-        runs, places = [np.empty((0, PACKET_BYTES), np.uint8)], [np.empty(0, np.int64)]
+        runs, positions = [np.empty((0, PACKET_BYTES), np.uint8)], [np.empty(0, np.int64)]
         errors, losses = [], []
         at = self._skip
         while len(buffer) - at >= PACKET_BYTES:
@@ -72,7 +72,7 @@ class PacketFramer:
                 rows = np.ndarray(shape, np.uint8, buffer.data, at, (stride, 1))
                 count = int((rows[:, 0] != SYNC_BYTE).argmax()) or len(rows)
                 runs.append(rows[:count])
-                places.append(at + stride * np.arange(count))
+                positions.append(at + stride * np.arange(count))
                 at += count * stride
             elif at + stride >= len(buffer):
                 break
@@ -85,11 +85,11 @@ class PacketFramer:
                 losses.append(at)
                 self._stride = None
         self.sync_losses += len(losses)
-        base, self._place = self._place, self._place + min(at, len(buffer))
+        base, self._position = self._position, self._position + min(at, len(buffer))
         self._rest, self._skip = buffer[at:].copy(), max(at - len(buffer), 0)
         return Framed(
             np.concatenate(runs),
-            base + np.concatenate(places),
+            base + np.concatenate(positions),
             base + np.array(errors, np.int64),
             base + np.array(losses, np.int64),
         )

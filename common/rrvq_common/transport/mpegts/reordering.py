@@ -11,7 +11,7 @@ from rrvq_common.transport.mpegts.continuity import NULL_PID, PIDS, previous_of_
 from rrvq_common.transport.mpegts.packets import STRIDES, SYNC_BYTE
 from rrvq_common.transport.rtp.jitter_buffer import WAIT_S
 
-# Counters wrap after 16 packets, so they cannot place a datagram that has strayed far.
+# Counters wrap after 16 packets, so they cannot position a datagram that has strayed far.
 WINDOW = 8
 _REMEMBERED = 32
 _SCAN = 128

@@ -64,9 +64,9 @@ class ProgramTables:
             return "it lists a programme, but carries no table (PMT) of it"
         return "it has no video stream"
 
-    def push(self, pid: int, payload: bytes, unit_start: bool) -> None:
+    def push(self, pid: int, payload: bytes, *, unit_start: bool) -> None:
         """Take the payload of a packet on one of `pids`."""
-        for section in self._sections(pid, payload, unit_start):
+        for section in self._sections(pid, payload, unit_start=unit_start):
             if len(section) < 12 or not section[5] & 1 or not _checksum_agrees(section):
                 continue
             if pid == PAT_PID and section[0] == _PAT:
@@ -78,7 +78,7 @@ class ProgramTables:
         """Choose among the programmes seen so far, without waiting for the others."""
         self._choose(patient=False)
 
-    def _sections(self, pid: int, payload: bytes, unit_start: bool) -> Iterator[bytes]:
+    def _sections(self, pid: int, payload: bytes, *, unit_start: bool) -> Iterator[bytes]:
         begun = self._partial.pop(pid, b"")
         if unit_start and payload:
             first = 1 + payload[0]

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.transport.datagrams import signed
 from rrvq_common.transport.figures import Ledger
-from rrvq_common.transport.rtp.headers import CLOCK_HZ
 
 _GAIN = 1 / 16
 # The filter's memory, as far as it is above a millionth.

@@ -35,12 +35,12 @@ _FORMATS = {
 
 @dataclass(frozen=True)
 class RtpUnit:
-    """`pts` wraps at 2³³, as in MPEG-TS. `gaps` are as in CodedPicture; `place` counts bytes."""
+    """`pts` wraps at 2³³, as in MPEG-TS. `gaps` are as in CodedPicture; `position` counts bytes."""
 
     data: bytes
     pts: int
     gaps: tuple[tuple[int, int], ...]
-    place: int
+    position: int
 
 
 class Depacketiser:
@@ -51,9 +51,9 @@ class Depacketiser:
         self._data = bytearray()
         self._gaps: dict[int, int] = {}
         self._pts: int | None = None
-        self._place = self._packet_bytes = 0
+        self._position = self._packet_bytes = 0
 
-    def push(self, packets: Payloads, places: np.ndarray) -> list[RtpUnit]:
+    def push(self, packets: Payloads, positions: np.ndarray) -> list[RtpUnit]:
         """Take packets in order, and where each begins. Their data is overwritten."""
         rows = packets.rows
         if not len(rows):
@@ -74,13 +74,13 @@ class Depacketiser:
             self._pts = int(stamp) if self._pts is None else (self._pts + step) % (1 << 33)
             self._data += stream[offsets[begin] : offsets[end]].data
             self._has_slice |= bool(slices[begin:end].any())
-            self._place = int(places[end - 1] + rows["size"][end - 1]) - 1
+            self._position = int(positions[end - 1] + rows["size"][end - 1]) - 1
             if (rows["marker"][end - 1] and self._has_slice) or len(self._data) > MAX_UNIT_BYTES:
                 units += self.flush()
         return units
 
     def flush(self) -> list[RtpUnit]:
-        unit = RtpUnit(bytes(self._data), self._pts or 0, tuple(self._gaps.items()), self._place)
+        unit = RtpUnit(bytes(self._data), self._pts or 0, tuple(self._gaps.items()), self._position)
         self._data, self._gaps, self._has_slice = bytearray(), {}, False
         return [unit] if unit.data else []
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from rrvq_common.transport.datagrams import ROW, Datagrams, Payloads, gather, read_numbers
 
-CLOCK_HZ = 90_000
 MPEG_TS_TYPE = 33
 _HEADER_BYTES = 12
 # With the marker bit, these are RTCP's packet types (RFC 5761).

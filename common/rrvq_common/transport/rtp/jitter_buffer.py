@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.transport.datagrams import RESTART, Payloads, signed
 from rrvq_common.transport.figures import Ledger
 from rrvq_common.transport.rtp.arrivals import Jitter
-from rrvq_common.transport.rtp.headers import CLOCK_HZ
 
 # Another sender is followed once ours has been silent for so long. Its packets wait meanwhile.
 PATIENCE_S = 0.5

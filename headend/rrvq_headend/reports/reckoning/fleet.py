@@ -65,13 +65,13 @@ def is_silent(feed: Feed, now_s: float) -> bool:
 
 def _latest_states(connection: sa.Connection, feeds: Sequence[Feed]) -> np.ndarray:
     """uint16 (feeds, 900)."""
-    places = {feed.id: (place, feed.end) for place, feed in enumerate(feeds)}
+    indices = {feed.id: (index, feed.end) for index, feed in enumerate(feeds)}
     wanted = [(feed.id, feed.end - 2 * QUARTER_S + 1, feed.end) for feed in feeds]
     states = np.zeros((len(feeds), 3 * QUARTER_S), ledger.WORD)
     for row in bulk.select(connection, schema.states, wanted):
-        place, end = places[row.feed_id]
+        index, end = indices[row.feed_id]
         first = row.start - end + 2 * QUARTER_S
-        states[place, first : first + QUARTER_S] = ledger.unpack_states(row.data)
+        states[index, first : first + QUARTER_S] = ledger.unpack_states(row.data)
     return states[:, QUARTER_S : 2 * QUARTER_S]
 
 

@@ -19,9 +19,9 @@ _FIRST_REACH_S = 600
 
 
 def list_incidents(
-    store: Store, policy: Policy, selection: Selection, places: range, *, latest: bool
+    store: Store, policy: Policy, selection: Selection, indices: range, *, latest: bool
 ) -> tuple[list[Incident], int]:
-    """Those at `places` in order of lateness or else of bad seconds, and how many there are."""
+    """Those at `indices` in order of lateness or else of bad seconds, and how many there are."""
     receiver, ranked, total = selection.receiver, [], 0
     with store.database.reading() as connection:
         channels = defaultdict(list)
@@ -36,12 +36,12 @@ def list_incidents(
             starts, ends = zip(*periods, strict=True)
             found = _during(connection, feeds, policy, min(starts), max(ends))
             total += len(found.involving(receiver))
-            best = (found.latest if latest else found.largest)(receiver, places.stop)
+            best = (found.latest if latest else found.largest)(receiver, indices.stop)
             ranked += [
                 ((-start if latest else -bad_s, start, name, leader), found)
                 for bad_s, start, leader in best
             ]
-        chosen = sorted(ranked, key=lambda pair: pair[0])[places.start : places.stop]
+        chosen = sorted(ranked, key=lambda pair: pair[0])[indices.start : indices.stop]
         return [each.describe(connection, key[-1], receiver, policy) for key, each in chosen], total
 
 

@@ -83,7 +83,7 @@ class ChannelIncidents:
         self._owners = np.repeat(np.arange(len(homes)), [len(home.runs) for home in homes])
         measured = np.concatenate([home.measured for home in homes])
         self._measured = np.sort(measured[0::2]), np.sort(measured[1::2])
-        # An incident is known by its leader, the place of one of its runs.
+        # An incident is known by its leader, the index of one of its runs.
         self._leaders = np.arange(len(self._runs))
         self._shared = np.zeros(len(self._runs), bool)
         self._group(limits)
@@ -139,8 +139,8 @@ class ChannelIncidents:
         bad = faults.where(
             (ledger.kind_of(states) == ledger.ERRORED) & cause_counts(states, policy)
         )
-        place = np.nan_to_num(bad.records["mse"]).argmax()
-        worst_start, worst_mse = int(bad.starts[place]), bad.records["mse"][place]
+        index = np.nan_to_num(bad.records["mse"]).argmax()
+        worst_start, worst_mse = int(bad.starts[index]), bad.records["mse"][index]
         found = details.select_messages(connection, [(feed.id, worst_start, worst_start + 1)])
         worst = found.get((feed.id, worst_start))
         rtp_lost, ts_continuity_errors = runs[:, _LOSSES:].sum(axis=0).tolist()

@@ -113,8 +113,8 @@ def count_states(
     whole = spans.of(
         (low + -low % HOUR_S, high - high % HOUR_S) for low, high in spans.pairs(period)
     )
-    places = np.flatnonzero(spans.holds(whole, hours.starts)).tolist()
-    pairs = ledger.unpack_pairs([hours.histograms[place] for place in places])
+    indices = np.flatnonzero(spans.holds(whole, hours.starts)).tolist()
+    pairs = ledger.unpack_pairs([hours.histograms[index] for index in indices])
     counts = np.bincount(pairs[:, 0], pairs[:, 1], ledger.STATES).astype(np.int64)
     for _, states in read_states(connection, feed_id, spans.without(period, whole)):
         counts += np.bincount(states, minlength=ledger.STATES)

@@ -59,26 +59,26 @@ def timeline(
             return []
         faults = read_faults(connection, feed_id, start, end)
         for seconds, states in read_states(connection, feed_id, spans.of([(start, end)])):
-            places, scores = (seconds - start) // width_s, ledger.score_of(states)
+            indices, scores = (seconds - start) // width_s, ledger.score_of(states)
             for grid, column in (
                 (kinds, ledger.kind_of(states)),
                 (causes, ledger.cause_of(states)),
             ):
-                cells = places * grid.shape[1] + column
+                cells = indices * grid.shape[1] + column
                 grid += np.bincount(cells, minlength=grid.size).reshape(grid.shape)
-            scored += np.bincount(places, scores > 0, size)
-            total += np.bincount(places, scores, size)
-            np.minimum.at(worst, places, np.where(scores > 0, scores, math.inf))
+            scored += np.bincount(indices, scores > 0, size)
+            total += np.bincount(indices, scores, size)
+            np.minimum.at(worst, indices, np.where(scores > 0, scores, math.inf))
 
-    places, record = (faults.starts - start) // width_s, faults.records
+    indices, record = (faults.starts - start) // width_s, faults.records
     counts = {
-        name: np.bincount(places, record[name], size)
+        name: np.bincount(indices, record[name], size)
         for name in ("damaged_frames", "missing_frames", *ledger.LOSSES)
     }
     measured_s = kinds[:, ledger.CLEAN :].sum(axis=1)
     in_error = (ledger.kind_of(record["state"]) >= ledger.CLEAN) & (record["mse"] != 0)
     mse, mse_low, mse_high = (
-        np.bincount(places[in_error], record[name][in_error], size)
+        np.bincount(indices[in_error], record[name][in_error], size)
         / np.where(measured_s, measured_s, math.nan)
         for name in ("mse", "mse_low", "mse_high")
     )
@@ -86,19 +86,19 @@ def timeline(
         Bucket(
             start=low,
             end=min(low + width_s, end),
-            measured_s=int(measured_s[place]),
-            no_reference_s=int(kinds[place, ledger.NO_REFERENCE]),
-            unmeasured_s=min(width_s, end - low) - int(kinds[place, ledger.NO_REFERENCE :].sum()),
-            errored_s=int(kinds[place, ledger.ERRORED]),
-            mean_score=float(total[place] / scored[place] / 100) if scored[place] else None,
-            worst_score=float(worst[place] / 100) if scored[place] else None,
-            psnr_db=_psnr_db(mse[place]),
-            psnr_low_db=_psnr_db(mse_high[place]),
-            psnr_high_db=_psnr_db(mse_low[place]),
-            causes=by_name(causes[place]),
-            **{name: int(sums[place]) for name, sums in counts.items()},
+            measured_s=int(measured_s[index]),
+            no_reference_s=int(kinds[index, ledger.NO_REFERENCE]),
+            unmeasured_s=min(width_s, end - low) - int(kinds[index, ledger.NO_REFERENCE :].sum()),
+            errored_s=int(kinds[index, ledger.ERRORED]),
+            mean_score=float(total[index] / scored[index] / 100) if scored[index] else None,
+            worst_score=float(worst[index] / 100) if scored[index] else None,
+            psnr_db=_psnr_db(mse[index]),
+            psnr_low_db=_psnr_db(mse_high[index]),
+            psnr_high_db=_psnr_db(mse_low[index]),
+            causes=by_name(causes[index]),
+            **{name: int(sums[index]) for name, sums in counts.items()},
         )
-        for place, low in enumerate(starts)
+        for index, low in enumerate(starts)
     ]
 
 

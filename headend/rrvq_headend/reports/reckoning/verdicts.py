@@ -43,15 +43,15 @@ def judge(figures: Figures, policy: Policy) -> Verdict:
     enough = figures.measured_s >= max(
         Decimal(limits.min_measured_s), limits.min_measured_percent * due_s / 100
     )
-    checks = tuple(_checks(figures, policy.targets, enough))
+    checks = tuple(_checks(figures, policy.targets, enough=enough))
     outcomes = {check.met for check in checks}
     met = False if False in outcomes else None if None in outcomes else True
     if policy.penalty is None or met is None:
         return Verdict(met, checks, None)
-    return Verdict(met, checks, _credit(figures, policy.penalty, met))
+    return Verdict(met, checks, _credit(figures, policy.penalty, met=met))
 
 
-def _checks(figures: Figures, targets: Targets, enough: bool) -> Iterator[Check]:
+def _checks(figures: Figures, targets: Targets, *, enough: bool) -> Iterator[Check]:
     ratios = {
         "availability_percent": targets.availability_percent,
         "errored_percent": targets.errored_percent,
@@ -60,7 +60,11 @@ def _checks(figures: Figures, targets: Targets, enough: bool) -> Iterator[Check]
     for (name, limit), value in zip(ratios.items(), _percents(figures), strict=True):
         if limit is not None:
             at_least = name == "availability_percent"
-            met = None if value is None or not enough else not _misses(value, limit, at_least)
+            met = (
+                None
+                if value is None or not enough
+                else not _misses(value, limit, at_least=at_least)
+            )
             yield Check(name, None, at_least, limit, None if value is None else float(value), met)
     for name, wanted, found in (
         ("psnr_db", targets.psnr_db, figures.psnr_percentiles_db),
@@ -71,10 +75,12 @@ def _checks(figures: Figures, targets: Targets, enough: bool) -> Iterator[Check]
             if (level := found[target.percentile]) is not None and enough:
                 # A logarithm's last bit must not fail a PSNR that is exactly on its limit.
                 met = math.isinf(level) or round(Decimal(level), 9) >= target.at_least
-            yield Check(name, target.percentile, True, target.at_least, level, met)
+            yield Check(
+                name, target.percentile, at_least=True, limit=target.at_least, value=level, met=met
+            )
 
 
-def _credit(figures: Figures, penalty: Penalty, met: bool) -> Decimal:
+def _credit(figures: Figures, penalty: Penalty, *, met: bool) -> Decimal:
     percent = Decimal(0)
     for tier in penalty.tiers:
         limits = (
@@ -83,8 +89,8 @@ def _credit(figures: Figures, penalty: Penalty, met: bool) -> Decimal:
             tier.severely_errored_above_percent,
         )
         conditions = [
-            value is not None and _misses(value, limit, at_least=place == 0)
-            for place, (value, limit) in enumerate(zip(_percents(figures), limits, strict=True))
+            value is not None and _misses(value, limit, at_least=index == 0)
+            for index, (value, limit) in enumerate(zip(_percents(figures), limits, strict=True))
             if limit is not None
         ]
         if any(conditions or [not met]):
@@ -101,5 +107,5 @@ def _percents(figures: Figures) -> list[Fraction | None]:
     return [Fraction(100 * part, whole) if whole else None for part, whole in ratios]
 
 
-def _misses(value: Fraction, limit: Decimal, at_least: bool) -> bool:
+def _misses(value: Fraction, limit: Decimal, *, at_least: bool) -> bool:
     return value < Fraction(limit) if at_least else value > Fraction(limit)

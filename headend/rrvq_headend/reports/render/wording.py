@@ -21,23 +21,23 @@ _TARGETS = {
 _UNITS = ((DAY_S, "d"), (HOUR_S, "h"), (MINUTE_S, "min"), (1, "s"))
 
 
-def rounded(value: float | None, places: int, up: bool = False) -> str:
+def rounded(value: float | None, decimals: int, *, up: bool = False) -> str:
     """Towards the worse side, so that no figure seems to meet a target that it misses."""
     if value is None or math.isinf(value):
         return "-" if value is None else "inf"
     exact = Decimal(f"{value:.12g}")
-    return f"{exact.quantize(Decimal(10) ** -places, ROUND_CEILING if up else ROUND_FLOOR):f}"
+    return f"{exact.quantize(Decimal(10) ** -decimals, ROUND_CEILING if up else ROUND_FLOOR):f}"
 
 
-def figure(value: float | None, places: int, unit: str = "", up: bool = False) -> str:
+def figure(value: float | None, decimals: int, unit: str = "", *, up: bool = False) -> str:
     """As `rounded`, with the signs that a page can show."""
     if value is None:
         return "\N{EN DASH}"
-    return ("∞" if math.isinf(value) else rounded(value, places, up)) + unit
+    return ("∞" if math.isinf(value) else rounded(value, decimals, up=up)) + unit
 
 
-def share(part: int, whole: int, up: bool = False) -> str:
-    return figure(100 * part / whole if whole else None, 3, "%", up)
+def share(part: int, whole: int, *, up: bool = False) -> str:
+    return figure(100 * part / whole if whole else None, 3, "%", up=up)
 
 
 def subject(check: Check) -> str:
@@ -54,9 +54,11 @@ def limit(check: Check) -> str:
 
 
 def achieved(check: Check) -> str:
-    """With as many places as the limit has, or a figure that meets it could seem to miss it."""
-    places = max(3 if unit(check) == "%" else 2, min(9, len(f"{check.limit:f}".partition(".")[2])))
-    return figure(check.value, places, unit(check), up=not check.at_least)
+    """With as many decimals as the limit has, or a figure that meets it could seem to miss it."""
+    decimals = max(
+        3 if unit(check) == "%" else 2, min(9, len(f"{check.limit:f}".partition(".")[2]))
+    )
+    return figure(check.value, decimals, unit(check), up=not check.at_least)
 
 
 def clock(unix_s: int, zone: ZoneInfo) -> str:

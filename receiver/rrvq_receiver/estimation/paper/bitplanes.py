@@ -16,7 +16,7 @@ from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.projections import UNIT
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.reference.syndrome_stream import PAPER_PLANES, PAPER_SHIFT, Bitplane
-from rrvq_receiver.client.syndromes import Ladder, Range
+from rrvq_receiver.client.syndromes import Range, SyndromeStream
 from rrvq_receiver.estimation.paper.prior import Prior
 
 _CIRCLE = 1 << (PAPER_SHIFT + PAPER_PLANES)
@@ -51,8 +51,8 @@ def decode_frame(
     for part in range(PAPER_PLANES):
         width = _CIRCLE >> (part + 1)
         zero, one = (_mass(prior, known + bit * width - values, width) for bit in (0, 1))
-        ladder = Ladder(announced, Bitplane(scheme, own.shape[1], part))
-        bits = yield from _decode_plane(ladder, one / (zero + one), pace)
+        stream = SyndromeStream(announced, Bitplane(scheme, own.shape[1], part))
+        bits = yield from _decode_plane(stream, one / (zero + one), pace)
         if bits is None:
             return None
         known += bits.astype(np.int64) * width
@@ -82,29 +82,29 @@ def _mass(prior: Prior, start: np.ndarray, width: int) -> np.ndarray:
     return (prior.below(both + width) - prior.below(both)).sum(axis=0) + 1e-12
 
 
-def _decode_plane(ladder: Ladder, chance_of_one: np.ndarray, pace: Pace) -> Decoding:
+def _decode_plane(stream: SyndromeStream, chance_of_one: np.ndarray, pace: Pace) -> Decoding:
     guess = (chance_of_one > 0.5).astype(np.uint8)
     doubt = np.clip(np.minimum(chance_of_one, 1 - chance_of_one), 1e-7, 0.4999)
     entropy_bytes = (entr(doubt) + entr(1 - doubt)).sum() / np.log(2) / 8
     length = round(pace.first * entropy_bytes)
-    while length < _PLAIN_SHARE * ladder.word.syndrome_bytes:
-        yield ladder.up_to(length)
-        if ladder.gone:
+    while length < _PLAIN_SHARE * stream.word.syndrome_bytes:
+        yield stream.up_to(length)
+        if stream.gone:
             return None
-        bits = guess if ladder.confirms(guess) else _propagate(ladder, guess, doubt)
-        if ladder.confirms(bits):
+        bits = guess if stream.confirms(guess) else _propagate(stream, guess, doubt)
+        if stream.confirms(bits):
             return bits
-        length = ladder.syndrome_bytes
+        length = stream.syndrome_bytes
         length += max(pace.least_bytes, ceil(pace.growth * length))
-    yield ladder.up_to(ladder.word.syndrome_bytes + 1)
-    return None if ladder.gone else ladder.plain_values()
+    yield stream.up_to(stream.word.syndrome_bytes + 1)
+    return None if stream.gone else stream.plain_values()
 
 
-def _propagate(ladder: Ladder, guess: np.ndarray, doubt: np.ndarray) -> np.ndarray:
-    if not ladder.syndrome_bytes:
+def _propagate(stream: SyndromeStream, guess: np.ndarray, doubt: np.ndarray) -> np.ndarray:
+    if not stream.syndrome_bytes:
         return guess
-    checks = ldpca.checks(ladder.word.graph, ladder.syndromes)
-    matrix = parity_matrix(ladder.word.graph, checks)[:, : len(guess)]
+    checks = ldpca.checks(stream.word.graph, stream.syndromes)
+    matrix = parity_matrix(stream.word.graph, checks)[:, : len(guess)]
     decoder = BpDecoder(
         matrix,
         error_channel=doubt.tolist(),
@@ -117,7 +117,7 @@ def _propagate(ladder: Ladder, guess: np.ndarray, doubt: np.ndarray) -> np.ndarr
     return guess ^ decoder.decode((matrix @ guess ^ ldpca.to_bits(checks.parities)) & 1)
 
 
-def parity_matrix(graph: ldpca.Graph, checks: ldpca.Checks) -> csr_matrix:
+def parity_matrix(graph: ldpca.Graph, checks: ldpca.ParityChecks) -> csr_matrix:
     lanes, size = np.arange(ldpca.WORD_BITS), ldpca.WORD_BITS
     words = np.repeat(np.arange(graph.words), np.diff(graph.starts))
     columns = (size * words[:, None] + lanes).ravel()

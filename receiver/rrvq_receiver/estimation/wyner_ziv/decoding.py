@@ -10,7 +10,7 @@ import numpy as np
 from rrvq_common.reference import ldpca
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.syndrome_stream import JOINT_SHIFTS, Joint
-from rrvq_receiver.client.syndromes import Ladder, Range
+from rrvq_receiver.client.syndromes import Range, SyndromeStream
 from rrvq_receiver.estimation.wyner_ziv import levels
 from rrvq_receiver.estimation.wyner_ziv.measurement import Measurement, measurement
 from rrvq_receiver.estimation.wyner_ziv.plan import Pacing
@@ -45,7 +45,7 @@ class Decoding:
 
     @property
     def fetched_bytes(self) -> int:
-        return self._ladder.fetched_bytes
+        return self._stream.fetched_bytes
 
     def advance(self, prior: np.ndarray) -> list[Range]:
         """What to fetch next; nothing once it has ended. `prior` is float32 (levels, blocks)."""
@@ -54,22 +54,22 @@ class Decoding:
         return ranges
 
     def _next_ranges(self, prior: np.ndarray) -> list[Range]:
-        ladder, word = self._ladder, self.word
-        if ladder.gone:
+        stream, word = self._stream, self.word
+        if stream.gone:
             return []
         wanted = self._pacing.first_bytes(word, prior)
-        if not ladder.fetched_bytes:
-            return ladder.up_to(wanted)
-        have = ladder.syndrome_bytes
+        if not stream.fetched_bytes:
+            return stream.up_to(wanted)
+        have = stream.syndrome_bytes
         # Bytes beyond the expected are put down to blocks that the prior knows nothing of.
         stray_blocks = 8 * max(0, have - wanted, self._carried) / (2 * word.count + 10)
         stray_share = min(0.5, (0.5 * stray_blocks + 0.02) / word.blocks)
-        values = ladder.plain_values() if ladder.has_plain else self._attempt(prior, stray_share)
+        values = stream.plain_values() if stream.has_plain else self._attempt(prior, stray_share)
         if values is not None:
             self._pacing.learn(wanted + 1, have)
             self.values = values
             self.result = measurement(word, self._own, values)
-        if values is not None or ladder.has_plain:
+        if values is not None or stream.has_plain:
             return []
         self._failures += 1
         misjudged = self._wraps >= 2 or have > 3 * wanted + 100 or have > word.syndrome_bytes * 0.7
@@ -77,24 +77,24 @@ class Decoding:
             # The damage is far worse than expected, and a coarser step is cheaper than going on.
             shift = min(word.shift + 2, JOINT_SHIFTS[-1])
             self._start(replace(word, count=min(word.count, 8), shift=shift), have // 2)
-            return self._ladder.up_to(have // 2)
+            return self._stream.up_to(have // 2)
         if wanted > 3 * have + 20 and self._choose and (better := self._choose(prior)) != word:
             # A reference's map has arrived, and tells of far more damage.
             self._start(better)
             return self._next_ranges(prior)
         growth = GROWTH[min(self._failures, len(GROWTH)) - 1]
-        return ladder.up_to(max(wanted, have + max(LEAST_GROWTH_BYTES, round(growth * have))))
+        return stream.up_to(max(wanted, have + max(LEAST_GROWTH_BYTES, round(growth * have))))
 
     def _start(self, word: Joint, carried: int = 0) -> None:
         self._carried = carried
         self.word = word
-        self._ladder = Ladder(self._announced, word)
+        self._stream = SyndromeStream(self._announced, word)
         self._failures = self._wraps = 0
 
     def _attempt(self, prior: np.ndarray, stray_share: float) -> np.ndarray | None:
-        word, ladder = self.word, self._ladder
+        word, stream = self.word, self._stream
         own = word.values(self._own)
-        received = ladder.syndromes
+        received = stream.syndromes
         differing = received ^ ldpca.syndromes(word.graph, word.words(own), len(received))
         offsets = solve(
             word.graph,
@@ -108,7 +108,7 @@ class Decoding:
         if offsets is None:
             return None
         values = (own + offsets.astype(np.uint16)) & 0xFFFF >> word.shift
-        if ladder.confirms(values):
+        if stream.confirms(values):
             return values
         self._wraps += len(received) > 8
         return None

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrvq_common.reference.ldpca import Checks, Graph
+from rrvq_common.reference.ldpca import Graph, ParityChecks
 from rrvq_common.reference.syndrome_stream import JOINT_PLANES
 from rrvq_receiver.estimation.wyner_ziv.levels import OFFSETS
 from rrvq_receiver.estimation.wyner_ziv.tanner_graph import (
@@ -19,12 +19,12 @@ from rrvq_receiver.estimation.wyner_ziv.tanner_graph import (
     ONE,
     PATIENCE,
     ZERO,
-    Web,
+    TannerGraph,
     Wiring,
     count_unmet,
     floats,
     hear,
-    new_web,
+    new_tanner_graph,
     scratch,
     tell,
     wiring,
@@ -61,7 +61,7 @@ class _Symbols(NamedTuple):
 
 def solve(
     graph: Graph,
-    checks: Checks,
+    checks: ParityChecks,
     values: np.ndarray,
     phases: np.ndarray,
     prior: np.ndarray,
@@ -134,19 +134,19 @@ def _update_level(symbols: _Symbols, block: int, votes: np.ndarray) -> None:
 
 @inlined
 def _update_symbols(
-    web: Web,
+    tanner: TannerGraph,
     symbols: _Symbols,
     row: int,
     candidates: int,
     heard: np.ndarray,
     odds: np.ndarray,
-    listen: bool,
+    listen: bool,  # noqa: FBT001
 ) -> None:
     """One projection of a group's blocks, and its words: one for each plane."""
     word, at = row * JOINT_PLANES, row * OFFSETS * WIDTH
-    first = web.starts[word]
+    first = tanner.starts[word]
     for plane in range(JOINT_PLANES):
-        store(odds, plane * WIDTH, hear(web, word + plane, heard, first, listen))
+        store(odds, plane * WIDTH, hear(tanner, word + plane, heard, first, listen=listen))
     for candidate in range(1, candidates):
         weight = spread(ONE)
         for plane in range(JOINT_PLANES):
@@ -157,11 +157,11 @@ def _update_symbols(
         store(symbols.weights, at + candidate * WIDTH, clip(weight, _TINY, _HUGE))
     for plane in range(JOINT_PLANES):
         one, zero = spread(ZERO), load(symbols.chances, at) + spread(_TINY)
-        for place in range(at + WIDTH, at + candidates * WIDTH, WIDTH):
-            chance = load(symbols.chances, place) * load(symbols.weights, place)
-            share = pick(symbols.flips, place, 1 << plane, chance, spread(ZERO))
+        for index in range(at + WIDTH, at + candidates * WIDTH, WIDTH):
+            chance = load(symbols.chances, index) * load(symbols.weights, index)
+            share = pick(symbols.flips, index, 1 << plane, chance, spread(ZERO))
             one, zero = one + share, zero + (chance - share)
-        tell(web, word + plane, heard, first, one, zero)
+        tell(tanner, word + plane, heard, first, one, zero)
 
 
 @kernel
@@ -191,12 +191,12 @@ def _propagate(
         floats(groups * count * OFFSETS * WIDTH),
         floats(groups * count * OFFSETS * WIDTH),
     )
-    web = new_web(wired)
-    heard = scratch(web, JOINT_PLANES)
+    tanner = new_tanner_graph(wired)
+    heard = scratch(tanner, JOINT_PLANES)
     votes = np.empty((symbols.each, WIDTH), np.float32)
     odds = np.empty((JOINT_PLANES, WIDTH), np.float32)
     widest = np.zeros(len(symbols.prepared), np.int64)
-    fewest, fewest_at = WIDTH * len(web.unmet) + 1, 0
+    fewest, fewest_at = WIDTH * len(tanner.unmet) + 1, 0
     for iteration in range(ITERATIONS):
         for group in range(len(widest)):
             if iteration == 0 or (widest[group] > 1 and iteration % LEVELS_EVERY == 2):
@@ -207,13 +207,15 @@ def _propagate(
             if widest[group] > 1:
                 for row in range(group * symbols.each, (group + 1) * symbols.each):
                     # In the first iteration the checks have not heard from every bit yet.
-                    _update_symbols(web, symbols, row, widest[group], heard, odds, iteration > 0)
-        unmet = count_unmet(web)
+                    _update_symbols(
+                        tanner, symbols, row, widest[group], heard, odds, listen=iteration > 0
+                    )
+        unmet = count_unmet(tanner)
         if unmet < fewest:
             fewest, fewest_at = unmet, iteration
         if unmet == 0 or iteration - fewest_at >= PATIENCE:
             break
-    return fewest == 0, web.decided
+    return fewest == 0, tanner.decided
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rrvq_common.reference.ldpca import Checks, Graph, to_bits
+from rrvq_common.reference.ldpca import Graph, ParityChecks, to_bits
 from rrvq_receiver.simd.building import WIDTH, inlined, kernel
 from rrvq_receiver.simd.lanes import above, clear_of_zero, clip, load, ones_in, spread, store
 
@@ -27,7 +27,7 @@ _ROW = 4 * WIDTH
 Wiring = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-class Web(NamedTuple):
+class TannerGraph(NamedTuple):
     """Odds are P(1) / P(0). An edge sends its check P(0) - P(1), and a check keeps the product."""
 
     starts: np.ndarray
@@ -39,13 +39,13 @@ class Web(NamedTuple):
     unmet: np.ndarray
 
 
-def wiring(graph: Graph, checks: Checks) -> Wiring:
+def wiring(graph: Graph, checks: ParityChecks) -> Wiring:
     """As a plain tuple, which Numba takes far quicker than a named one."""
     return graph.starts, graph.rotations, checks.of_edge, checks.parities
 
 
 @kernel
-def new_web(wired: Wiring) -> Web:
+def new_tanner_graph(wired: Wiring) -> TannerGraph:
     """All bits begin as certain zeros."""
     starts, rotations, check_of, parities = wired
     sent, product = floats(len(check_of) * WIDTH), floats(len(parities) * _ROW)
@@ -56,17 +56,17 @@ def new_web(wired: Wiring) -> Web:
         unmet[check] = parities[check]
         for lane in range(_ROW):
             product[check * _ROW + lane] = -ONE if parities[check] >> (lane % WIDTH) & 1 else ONE
-    return Web(
+    return TannerGraph(
         starts, rotations, check_of, sent, product, np.zeros(len(starts) - 1, np.uint16), unmet
     )
 
 
 @kernel
-def scratch(web: Web, words: int) -> np.ndarray:
+def scratch(tanner: TannerGraph, words: int) -> np.ndarray:
     """Room for what so many words hear, kept from `hear` to `tell`."""
     degree = np.int64(0)
-    for word in range(len(web.decided)):
-        degree = np.maximum(degree, np.int64(web.starts[word + 1] - web.starts[word]))
+    for word in range(len(tanner.decided)):
+        degree = np.maximum(degree, np.int64(tanner.starts[word + 1] - tanner.starts[word]))
     return floats(words * degree * 2 * WIDTH)
 
 
@@ -79,12 +79,14 @@ def floats(count: int) -> np.ndarray:
 
 
 @inlined
-def hear(web: Web, word: int, heard: np.ndarray, first: int, listen: bool) -> Any:
+def hear(tanner: TannerGraph, word: int, heard: np.ndarray, first: int, listen: bool) -> Any:  # noqa: FBT001
     """What its checks make of a word's odds. `heard` is filled for the edges from `first` on."""
     one = zero = spread(ONE)
-    for edge in range(web.starts[word], web.starts[word + 1]):
-        inverse = spread(ONE) / load(web.sent, edge * WIDTH)
-        product = load(web.product, web.check_of[edge] * _ROW + WIDTH + web.rotations[edge])
+    for edge in range(tanner.starts[word], tanner.starts[word + 1]):
+        inverse = spread(ONE) / load(tanner.sent, edge * WIDTH)
+        product = load(
+            tanner.product, tanner.check_of[edge] * _ROW + WIDTH + tanner.rotations[edge]
+        )
         others = clip(product * inverse, -_SURE, _SURE) if listen else spread(ZERO)
         store(heard, (edge - first) * 2 * WIDTH, others)
         store(heard, (edge - first) * 2 * WIDTH + WIDTH, inverse)
@@ -93,33 +95,35 @@ def hear(web: Web, word: int, heard: np.ndarray, first: int, listen: bool) -> An
 
 
 @inlined
-def tell(web: Web, word: int, heard: np.ndarray, first: int, one: Any, zero: Any) -> None:
+def tell(
+    tanner: TannerGraph, word: int, heard: np.ndarray, first: int, one: Any, zero: Any
+) -> None:
     """Each check gets the word's chances, leaving out what it said itself."""
     decided = above(one, zero)
-    changed, web.decided[word] = np.uint32(decided ^ web.decided[word]), decided
-    for edge in range(web.starts[word], web.starts[word + 1]):
+    changed, tanner.decided[word] = np.uint32(decided ^ tanner.decided[word]), decided
+    for edge in range(tanner.starts[word], tanner.starts[word + 1]):
         others = load(heard, (edge - first) * 2 * WIDTH)
         for_zero, for_one = zero * (spread(ONE) - others), one * (spread(ONE) + others)
         news = clear_of_zero((for_zero - for_one) / (for_zero + for_one), _LEAST_SENT)
-        store(web.sent, edge * WIDTH, news)
-        at = web.check_of[edge] * _ROW + web.rotations[edge]
-        product = load(web.product, at + WIDTH) * load(heard, (edge - first) * 2 * WIDTH + WIDTH)
+        store(tanner.sent, edge * WIDTH, news)
+        at = tanner.check_of[edge] * _ROW + tanner.rotations[edge]
+        product = load(tanner.product, at + WIDTH) * load(heard, (edge - first) * 2 * WIDTH + WIDTH)
         product = clear_of_zero(product * news, _LEAST_PRODUCT)
         for copy in range(3):
-            store(web.product, at + copy * WIDTH, product)
-        turned = changed << web.rotations[edge]
-        web.unmet[web.check_of[edge]] ^= turned | turned >> WIDTH
+            store(tanner.product, at + copy * WIDTH, product)
+        turned = changed << tanner.rotations[edge]
+        tanner.unmet[tanner.check_of[edge]] ^= turned | turned >> WIDTH
 
 
 @inlined
-def count_unmet(web: Web) -> int:
+def count_unmet(tanner: TannerGraph) -> int:
     count = 0
-    for word in web.unmet:
+    for word in tanner.unmet:
         count += ones_in(word)
     return count
 
 
-def solve_binary(graph: Graph, checks: Checks, doubt: np.ndarray) -> np.ndarray | None:
+def solve_binary(graph: Graph, checks: ParityChecks, doubt: np.ndarray) -> np.ndarray | None:
     """Bits that meet all the checks, or None. Each is 1 with its chance in `doubt`."""
     met, decided = _iterate(wiring(graph, checks), doubt.astype(np.float32))
     return to_bits(decided) if met else None
@@ -127,17 +131,17 @@ def solve_binary(graph: Graph, checks: Checks, doubt: np.ndarray) -> np.ndarray 
 
 @kernel
 def _iterate(wired: Wiring, doubt: np.ndarray) -> tuple[bool, np.ndarray]:
-    web = new_web(wired)
-    heard = scratch(web, 1)
-    fewest, fewest_at = WIDTH * len(web.unmet) + 1, 0
+    tanner = new_tanner_graph(wired)
+    heard = scratch(tanner, 1)
+    fewest, fewest_at = WIDTH * len(tanner.unmet) + 1, 0
     for iteration in range(ITERATIONS):
-        for word in range(len(web.decided)):
-            by_checks = hear(web, word, heard, web.starts[word], iteration > 0)
+        for word in range(len(tanner.decided)):
+            by_checks = hear(tanner, word, heard, tanner.starts[word], iteration > 0)
             chance = load(doubt, word * WIDTH)
-            tell(web, word, heard, web.starts[word], by_checks * chance, spread(ONE) - chance)
-        unmet = count_unmet(web)
+            tell(tanner, word, heard, tanner.starts[word], by_checks * chance, spread(ONE) - chance)
+        unmet = count_unmet(tanner)
         if unmet < fewest:
             fewest, fewest_at = unmet, iteration
         if unmet == 0 or iteration - fewest_at >= 3 * PATIENCE:
             break
-    return fewest == 0, web.decided
+    return fewest == 0, tanner.decided

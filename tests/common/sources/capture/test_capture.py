@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.sources.capture import records
-from rrvq_common.sources.capture.flows import Traffic, video_flows
+from rrvq_common.sources.capture.flows import CapturedTraffic, video_flows
 from rrvq_common.sources.capture.reader import flow_datagrams
 from rrvq_common.sources.opening import open_video
 from support.captures import LINKS, packet, pcap, pcapng, udp
@@ -37,7 +37,7 @@ def read(tmp_path):
 )
 def test_payloads_and_times_come_out_of_every_wrapping(link, payloads, write, order, version):
     data = write(udp(payloads, link=link, version=version), LINKS[link][0], order)
-    [(route, found)] = Traffic(io.BytesIO(data))
+    [(route, found)] = CapturedTraffic(io.BytesIO(data))
     assert [found.data[a:b] for a, b in zip(found.starts, found.ends, strict=True)] == payloads
     assert found.time_s - 1000 == pytest.approx([n / 100 for n in range(len(payloads))], abs=1e-6)
     assert str(route.destination) == {4: "239.1.1.1", 6: "ff05::1"}[version]

@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import Silence
+from rrvq_common.media.picture import SignalLoss
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.sources import live
 from rrvq_common.sources.opening import open_video
@@ -79,7 +79,7 @@ def test_silence_comes_from_the_start_with_one_line_and_ends_on_stop(port, impat
         assert events[0].since_s == events[1].since_s < events[0].until_s < events[1].until_s
         assert caplog.text.count("nothing arrives") == 1
         threading.Timer(0.01, video.stop).start()
-        assert all(isinstance(event, Silence) for event in video.events())
+        assert all(isinstance(event, SignalLoss) for event in video.events())
     with open_video(f"rtp://{HOST}:{port}") as video:
         video.stop_after(0.2)
         assert not list(video)
@@ -102,7 +102,7 @@ def test_input_without_pictures_is_silence_with_its_cause(port, impatient, caplo
             send(bare(coded("sliced")), HOST, port)
             return "program" in caplog.text
 
-        assert all(isinstance(event, Silence) for event in events_until(video, explained))
+        assert all(isinstance(event, SignalLoss) for event in events_until(video, explained))
 
 
 def test_a_socket_that_cannot_be_had_is_one_clear_error(port):
@@ -116,7 +116,7 @@ def test_a_socket_that_cannot_be_had_is_one_clear_error(port):
 def test_what_the_kernel_drops_is_our_own_overload(port):
     with sockets.open_socket(parse_address(f"udp://{HOST}:{port}")) as udp:
         udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
-        taker = datagram_reader.Reception(udp)
+        taker = datagram_reader.DatagramReader(udp)
 
         def overloaded_after(count):
             send([bytes(1000)] * count, HOST, port)
@@ -131,7 +131,7 @@ def test_what_the_kernel_drops_is_our_own_overload(port):
 def test_a_full_inbox_drops_one_long_stretch_and_marks_it():
     box = live.Inbox()
     for second in range(40):
-        box.put(live.Delivery(second, second + 1, b"", 2_500_000))
+        box.put(live.Arrival(second, second + 1, b"", 2_500_000))
     kept = list(iter(lambda: box.get(0), None))
     assert [each.since_s for each in kept] == list(range(40 - len(kept), 40))
     assert [each.overloaded for each in kept] == [True] + [False] * (len(kept) - 1)

@@ -84,8 +84,8 @@ def test_absent_video_is_an_error_every_five_seconds():
 
 def test_a_files_pictures_carry_their_own_figures(packets):
     pictures = pictures_of(np.delete(packets, unit_rows(coded("sliced"), 20)[1], axis=0).tobytes())
-    [place] = np.flatnonzero([picture.transport["ts_continuity_errors"] for picture in pictures])
-    assert 17 <= place <= 20
+    [position] = np.flatnonzero([picture.transport["ts_continuity_errors"] for picture in pictures])
+    assert 17 <= position <= 20
     figures = per_second(reduce(merged, (picture.transport for picture in pictures)), 2)
     assert figures["bit_rate_kbps"] == round((packets.size - 188) * 8 / 2000)
 

@@ -66,7 +66,7 @@ def test_sync_is_regained_and_counted():
 
 @pytest.mark.parametrize("count", [1, 7, 15])
 @pytest.mark.parametrize("step", [188, 1 << 20])
-def test_a_gap_has_its_place_and_size(count, step):
+def test_a_gap_has_its_position_and_size(count, step):
     data = coded("sliced")
     whole = demultiplex(data)[0]
     stream, _, [(at, size)] = demultiplex(without(data, unit_rows(data, 0)[9 : 9 + count]), step)

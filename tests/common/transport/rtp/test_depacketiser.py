@@ -56,7 +56,7 @@ def test_broken_payloads_give_nothing_but_their_own_bytes(codec, parts):
 
 @codecs
 @pytest.mark.parametrize("batch", [1, 100])
-def test_a_loss_takes_the_rest_of_its_unit_and_has_its_place(codec, batch):
+def test_a_loss_takes_the_rest_of_its_unit_and_has_its_position(codec, batch):
     nal = SLICE_HEADERS[codec] + bytes(range(100))
     payloads = list(nal_payloads([nal, nal], 28, codec))
     arrived = START + nal[: len(SLICE_HEADERS[codec]) + 25]

@@ -65,7 +65,7 @@ def cases(draw):
     runs = draw(st.lists(run | st.just((" ", 3590)), min_size=6, max_size=16))
     gaps = itertools.count()
     text = "".join(kind * size for kind, size in runs if size < 99 or next(gaps) < 2) + "e"
-    busy = [place for place, kind in enumerate(text) if kind != " "]
+    busy = [index for index, kind in enumerate(text) if kind != " "]
     first = middle - draw(st.sampled_from(busy))
     near = st.sampled_from(busy).map(first.__add__)
     edges = near | st.sampled_from([middle - 3600, middle + 3600, middle + 3700])

@@ -3,7 +3,7 @@ import pytest
 
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Profile, Scheme
-from rrvq_common.reference.syndrome_stream import build_ladder
+from rrvq_common.reference.syndrome_stream import build_syndrome_stream
 from rrvq_lab.rig.local_syndromes import feed
 from rrvq_receiver.estimation.paper.bitplanes import Pace, decode_frame, squared_errors
 from rrvq_receiver.estimation.paper.prior import TwoLevelPrior
@@ -50,8 +50,8 @@ def test_a_decode_that_fails_its_checksum_is_never_returned():
     with pytest.raises(StopIteration) as end:
         for _ in range(200):
             for wanted in next(decoding):
-                ladder = build_ladder(wanted.ladder.word, reference, FRAME.digest + 1)
-                wanted.ladder.receive(wanted.start, ladder[wanted.start :][: wanted.length])
+                stream = build_syndrome_stream(wanted.stream.word, reference, FRAME.digest + 1)
+                wanted.stream.receive(wanted.start, stream[wanted.start :][: wanted.length])
     assert end.value.value is None
 
 

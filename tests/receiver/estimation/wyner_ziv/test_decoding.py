@@ -3,7 +3,7 @@ import pytest
 
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Scheme
-from rrvq_common.reference.syndrome_stream import Joint, build_ladder, codeword
+from rrvq_common.reference.syndrome_stream import Joint, build_syndrome_stream, codeword
 from rrvq_receiver.estimation.wyner_ziv import levels
 from rrvq_receiver.estimation.wyner_ziv.decoding import Decoding
 from rrvq_receiver.estimation.wyner_ziv.measurement import measurement
@@ -33,8 +33,8 @@ def decode(word, reference, own, prior, digest=FRAME.digest):
         if not (ranges := decoding.advance(prior)):
             return decoding, size
         for wanted in ranges:
-            ladder = build_ladder(wanted.ladder.word, reference, digest)
-            wanted.ladder.receive(wanted.start, ladder[wanted.start :][: wanted.length])
+            stream = build_syndrome_stream(wanted.stream.word, reference, digest)
+            wanted.stream.receive(wanted.start, stream[wanted.start :][: wanted.length])
             size += wanted.length
     pytest.fail("the decoding does not end")
 

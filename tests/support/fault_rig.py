@@ -92,7 +92,7 @@ class Rig(ExitStack):
 
     def start_home(self):
         """It uploads more often than usual, to save waiting."""
-        setup = "from rrvq_receiver import outbox; outbox.INTERVAL_S = 0.3; "
+        setup = "from rrvq_receiver.upload import outbox; outbox.INTERVAL_S = 0.3; "
         self._seconds = self.folder / f"seconds-{self._runs}.jsonl"
         arguments = (f"--db={self.local_url}", f"--seconds={self._seconds}", "--id=home")
         arguments += ("--channel=one", f"--headend={self.relay.address}")

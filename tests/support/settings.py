@@ -20,7 +20,7 @@ def settings(name, *arguments):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(logs, "_handler", logs._Handler())
         patch.setattr(logs, "_PACKAGES", ())
-        patch.setattr(logging, "captureWarnings", lambda _: None)
+        patch.setattr(logging, "captureWarnings", lambda capture: None)
         patch.setattr(sys, "excepthook", sys.excepthook)
         patch.setattr(threading, "excepthook", threading.excepthook)
         return command_named(name).make_context(name, list(arguments)).params

@@ -1,5 +1,5 @@
 # Each alert gets one instance that is well and one that is not.
-rule_files: [../../deploy/prometheus/alerts.yml]
+rule_files: [../../../deploy/prometheus/alerts.yml]
 evaluation_interval: 1m
 tests:
   - interval: 1m

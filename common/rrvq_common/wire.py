@@ -35,19 +35,36 @@ GRPC_OPTIONS = (
     ("grpc.compression_enabled_algorithms_bitset", 1),
 )
 
+# A name of 200 characters is at most 2400 when percent-encoded, and 256 bits are 43 in base 64.
+_TOKEN_FORM = re.compile(r"rrvq\.([\w.~%-]{1,2400})\.[\w-]{43}", re.ASCII)
+
 
 def quieten_grpc() -> None:
-    """To be called before gRPC is imported, which would log each failed handshake by itself."""
+    """Stop gRPC from logging each failed handshake. Call it before gRPC is imported."""
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 
 def channel_metadata(name: str) -> tuple[tuple[str, str], ...]:
+    # gRPC's text metadata is ASCII, and a channel's name need not be.
     return ((CHANNEL_KEY, quote(name, safe="")),)
 
 
 def channel_of(metadata: Iterable[tuple[str, str | bytes]] | None) -> str:
     """The channel that a call names, or "" if it names none."""
     return next((unquote(value) for key, value in metadata or () if key == CHANNEL_KEY), "")
+
+
+def new_token(name: str) -> str:
+    return f"rrvq.{quote(name, safe='')}.{secrets.token_urlsafe(32)}"
+
+
+def name_in(token: str) -> str | None:
+    """The name that a token claims; None for a text that is no token.
+
+    Only the headend can tell whether the name is true.
+    """
+    found = _TOKEN_FORM.fullmatch(token)
+    return unquote(found[1]) if found else None
 
 
 def token_metadata(token: str) -> tuple[tuple[str, str], ...]:
@@ -61,7 +78,10 @@ def token_of(metadata: Iterable[tuple[str, str | bytes]] | None) -> str:
 
 
 def is_loopback(address: str) -> bool:
-    """Of names only `localhost` counts, since any other may resolve differently next time."""
+    """Whether HOST:PORT is on loopback.
+
+    Of names only `localhost` counts, since any other may resolve differently next time.
+    """
     host, _ = split_address(address)
     try:
         return ipaddress.ip_address(host).is_loopback
@@ -71,20 +91,8 @@ def is_loopback(address: str) -> bool:
 
 def split_address(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
+    # Without brackets, the last group of an IPv6 address would be taken for the port.
     bare_ipv6 = ":" in host and not host.startswith("[")
     if not host or bare_ipv6 or not port.isdecimal() or int(port) > 65535:
         raise RrvqError(f"{address!r} is not HOST:PORT, such as 127.0.0.1:7450 or [::1]:7450")
     return host.strip("[]"), int(port)
-
-
-_FORM = re.compile(r"rrvq\.([\w.~%-]{1,2400})\.[\w-]{43}", re.ASCII)
-
-
-def new_token(name: str) -> str:
-    return f"rrvq.{quote(name, safe='')}.{secrets.token_urlsafe(32)}"
-
-
-def name_in(token: str) -> str | None:
-    """None for a text that is no token. Only the headend can tell whether the name is true."""
-    found = _FORM.fullmatch(token)
-    return unquote(found[1]) if found else None

@@ -28,7 +28,10 @@ _I_SLICE, _FIRST_RANDOM_ACCESS, _IDR = 2, 16, (19, 20)
 
 @dataclass(frozen=True)
 class _Sequence:
-    """`short_term` has the sets of references, as distances; `long_term` counts candidates."""
+    """What a slice header's syntax depends on in a sequence parameter set.
+
+    `short_term` has the sets of references, as distances; `long_term` counts candidates.
+    """
 
     start: HevcSequence
     sample_offsets: bool
@@ -46,11 +49,14 @@ class _PictureSet:
 
 
 class HevcQuantiser:
+    """A reader of HEVC's slice QP, which keeps the parameter sets that it has passed."""
+
     def __init__(self) -> None:
         self._sequences: dict[int, _Sequence] = {}
         self._pictures: dict[int, _PictureSet] = {}
 
     def read(self, coded: CodedPicture) -> int | None:
+        """The QP of the picture's first slice; None unless that is an I slice that can be read."""
         for at in extradata_offsets(coded):
             self._read_set(coded.extradata or b"", at)
         first_gap = min((gap for gap, _ in coded.gaps or ()), default=None)
@@ -99,6 +105,7 @@ def _picture_set(reader: BitReader) -> _PictureSet:
     output_flag, extra_bits = reader.bits(2) & 1, reader.bits(3)
     reader.bits(2)
     skip_codes(reader, 2)  # numbers of references
+    # The set codes init_qp_minus26.
     return _PictureSet(sequence, output_flag, extra_bits, 26 + reader.signed())
 
 
@@ -121,13 +128,17 @@ def _sequence(reader: BitReader) -> _Sequence:
 
 
 def _skip_scaling_lists(reader: BitReader) -> None:
+    # Sizes 4×4 to 32×32. The two largest have a DC coefficient before their 64 others.
     for lists, codes in ((6, 16), (6, 64), (6, 65), (2, 65)):
         for _ in range(lists):
             skip_codes(reader, codes if reader.bits(1) else 1)
 
 
 def _reference_set(reader: BitReader, earlier: list[list[int]], *, in_slice: bool) -> list[int]:
-    """Distances in the standard's order: the past, then the future, each nearest first."""
+    """A short-term reference picture set, as distances from the current picture.
+
+    They are in the standard's order: the past, then the future, each nearest first.
+    """
     distances = []
     if earlier and reader.bits(1):
         model = earlier[-1 - (reader.unsigned(len(earlier) - 1) if in_slice else 0)]

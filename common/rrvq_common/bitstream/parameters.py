@@ -1,4 +1,4 @@
-"""The few fields of H.264's and HEVC's parameter sets that it takes to place a slice."""
+"""The few fields of H.264's and HEVC's parameter sets that it takes to read a slice header."""
 
 from __future__ import annotations
 
@@ -14,13 +14,18 @@ from rrvq_common.bitstream.syntax import (
 from rrvq_common.media.picture import CodedPicture
 
 _H264_SPS, HEVC_SPS, HEVC_PPS = 7, 33, 34
+# Only these profiles have a chroma format, bit depths and scaling lists in their SPS.
 _H264_HIGH_PROFILES = frozenset({44, 83, 86, 100, 110, 118, 122, 128, 134, 135, 138, 139, 244})
 _SET_BYTES = 512
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """From the latest parameter sets, whatever their numbers: broadcasts vary these by sequence."""
+    """What the syntax of a stream's slice headers depends on.
+
+    It comes from the latest parameter sets, whatever their numbers: broadcasts vary these by
+    sequence.
+    """
 
     frame_num_bits: int | None = None
     separate_planes: bool = False
@@ -32,6 +37,8 @@ class Parameters:
 
 @dataclass(frozen=True)
 class HevcSequence:
+    """The opening fields of an HEVC sequence parameter set."""
+
     number: int
     chroma_format: int
     separate_planes: bool
@@ -45,11 +52,15 @@ def nal_type(codec: str, first_byte: int) -> int:
 
 def is_slice(codec: str, first_byte: int) -> bool:
     kind = nal_type(codec, first_byte)
+    # Of H.264's data partitions, only A (type 2) has a slice header.
     return kind in (1, 2, 5) if codec == "h264" else kind <= 9 or 16 <= kind <= 21
 
 
 def update_parameters(known: Parameters, coded: CodedPicture) -> Parameters:
-    """`known`, with what the container's header and the sets before the first slice say."""
+    """The parameters that hold for this picture.
+
+    They are `known`, updated from the container's header and the sets before the first slice.
+    """
     if coded.codec not in ("h264", "hevc"):
         return known
     for at in extradata_offsets(coded):
@@ -57,6 +68,7 @@ def update_parameters(known: Parameters, coded: CodedPicture) -> Parameters:
     for at in unit_offsets(coded):
         if is_slice(coded.codec, coded.data[at]):
             break
+        # A set with a hole in it could still parse, to wrong values.
         if not any(at <= gap < at + _SET_BYTES for gap, _ in coded.gaps or ()):
             known = _read_set(known, coded.codec, coded.data, at)
     return known
@@ -109,6 +121,7 @@ def _skip_scaling_list(reader: BitReader, size: int) -> None:
     scale = 8
     for _ in range(size):
         scale = (scale + reader.signed()) % 256
+        # A zero ends the list: the rest repeats the last value, and is not coded.
         if scale == 0:
             return
 
@@ -129,6 +142,7 @@ def read_hevc_sequence(reader: BitReader) -> HevcSequence:
     order_count_bits = reader.unsigned(12) + 4
     skip_codes(reader, 3 * (sub_layers + 1 if reader.bits(1) else 1))  # buffering
     log2_size = 3 + reader.unsigned(3) + reader.unsigned(3)
+    # HEVC's profiles allow coding tree blocks of 16 to 64 pixels only.
     if not 4 <= log2_size <= 6:
         raise BrokenHeaderError
     return HevcSequence(number, chroma_format, separate_planes, order_count_bits, 1 << log2_size)

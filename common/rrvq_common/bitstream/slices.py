@@ -18,10 +18,11 @@ _MPEG2_LAST_SLICE, _MPEG2_EXTENSION, _MPEG2_PICTURE_CODING = 0xAF, 0xB5, 8
 
 @dataclass(frozen=True)
 class Slice:
-    """`address` counts cells in raster order. A cell is `cell` macroblocks (down, across).
+    """Where a slice begins, in its access unit's bytes and in the picture.
 
-    `field` is 0 in a frame picture, 1 in a top field and 2 in a bottom field. `frame_num` is
-    H.264's count of reference pictures, and `reference` is None where slices do not tell.
+    `address` counts cells in raster order. A cell is `cell` macroblocks (down, across). `field` is
+    0 in a frame picture, 1 in a top field and 2 in a bottom field. `frame_num` is H.264's count of
+    reference pictures, and `reference` is None where slices do not tell.
     """
 
     offset: int
@@ -56,6 +57,7 @@ def _h264_slice(
     reader: BitReader, at: int, parameters: Parameters, shape: tuple[int, int]
 ) -> Slice:
     first_byte = reader.bits(8)
+    # A stream that may have fields is coded in pairs of rows, so it can have one row more.
     address = reader.unsigned((shape[0] + 1) * shape[1])
     reader.unsigned(9)  # slice type
     reader.unsigned(255)  # picture parameter set
@@ -76,16 +78,18 @@ def _hevc_slice(
     cell = (parameters.tree_block // MACROBLOCK,) * 2
     address = 0
     if not reader.bits(1):
+        # Only random-access pictures have no_output_of_prior_pics_flag.
         reader.bits(kind >= 16)
         reader.unsigned(63)  # picture parameter set
         reader.bits(parameters.dependent_slices)
         rows, columns = cell_grid(shape, cell)
         address = reader.bits((rows * columns - 1).bit_length())
+    # Below the random-access types, HEVC gives even NAL types to non-reference pictures.
     return Slice(at, address, cell, reference=kind >= 16 or kind % 2 == 1)
 
 
 def _mpeg2_slices(coded: CodedPicture, columns: int) -> Iterator[Slice]:
-    """A slice is placed at the start of its row, which it never leaves."""
+    """MPEG-2's slices, each taken to begin at the start of its row, which it never leaves."""
     data, field = coded.data, 0
     for at in unit_offsets(coded):
         code = data[at]
@@ -94,4 +98,5 @@ def _mpeg2_slices(coded: CodedPicture, columns: int) -> Iterator[Slice]:
         elif code == _MPEG2_EXTENSION:
             extension = data[at + 1 : at + 4]
             if len(extension) == 3 and extension[0] >> 4 == _MPEG2_PICTURE_CODING:
+                # picture_structure is 1 or 2 for a field, and 3 for a frame.
                 field = (extension[2] & 3) % 3

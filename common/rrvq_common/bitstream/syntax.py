@@ -17,7 +17,7 @@ class BrokenHeaderError(Exception):
 
 
 class BitReader:
-    """Reads the first `size` bytes of a unit, without their emulation prevention."""
+    """A reader of the bit fields in a NAL unit's first `size` bytes, less emulation prevention."""
 
     def __init__(self, data: bytes | memoryview, at: int, size: int) -> None:
         raw = bytes(data[at : at + size]).replace(b"\0\0\3", b"\0\0")
@@ -65,6 +65,7 @@ def extradata_offsets(coded: CodedPicture) -> Iterator[int]:
         return
     is_h264 = coded.codec == "h264"
     at = 5 if is_h264 else 23
+    # avcC has two lists, of SPS and of PPS. hvcC counts its lists in byte 22.
     for _ in range(2 if is_h264 else int.from_bytes(data[22:23])):
         count = int.from_bytes(data[at : at + 1] if is_h264 else data[at + 1 : at + 3])
         at += 1 if is_h264 else 3
@@ -80,6 +81,7 @@ def _after_start_codes(data: bytes | memoryview) -> Iterator[int]:
 
 def _length_size(coded: CodedPicture) -> int | None:
     header, at = coded.extradata, _LENGTH_SIZE_AT.get(coded.codec)
+    # avcC and hvcC begin with their version, 1. A header in Annex B begins with a zero.
     if not header or at is None or len(header) <= at or header[0] != 1:
         return None
     return (header[at] & 3) + 1

@@ -16,7 +16,7 @@ _SLACK_BYTES = 1
 
 @dataclass(frozen=True, eq=False)
 class AccessUnit:
-    """A packet for the decoder, with `gaps` and `pes_ends` as in CodedPicture.
+    """One coded picture as a packet, with `gaps` and `pes_ends` as in CodedPicture.
 
     `position` is how far the input had been read, in bytes, when the unit was known to be over.
     """
@@ -36,7 +36,10 @@ def packet_of(data: bytes, pts: int | None) -> av.Packet:
 
 
 class AccessUnitCutter:
-    """The packets' `pts` are in 90 kHz ticks, and None where the PES header was lost."""
+    """A cutter of one elementary stream into access units, around FFmpeg's parser.
+
+    The packets' `pts` are in 90 kHz ticks, and None where the PES header was lost.
+    """
 
     def __init__(self, codec: str) -> None:
         self._codec = codec
@@ -76,6 +79,7 @@ class AccessUnitCutter:
     def _label(self, packet: av.Packet) -> AccessUnit:
         begin, end = self._cut, self._cut + packet.size
         self._cut = end
+        # The parser saw no PES headers, so a unit's only true time stamp is one of ours.
         packet.pts = packet.dts = None
         packet.duration = 0
         while self._starts and self._starts[0][0] <= begin + _SLACK_BYTES:

@@ -1,4 +1,4 @@
-"""Datagrams of one flow in, pictures out, each with its arrival and the transport's figures."""
+"""The decoder of one flow of datagrams: pictures, with their arrival times and figures."""
 
 from __future__ import annotations
 
@@ -12,16 +12,19 @@ from rrvq_common.media.picture import Picture
 from rrvq_common.transport.datagrams import Datagrams, Payloads, RtpVideo
 from rrvq_common.transport.figures import OVERLOADS, Figures, merged
 from rrvq_common.transport.flow import Flow
-from rrvq_common.transport.mpegts.checks import Delivery
+from rrvq_common.transport.mpegts.checks import Carriers
 
-# After so long a silence, pictures no longer wait for the ones that would push them out.
+# After so long without input, the pictures that the decoder holds for reordering are put out.
 PAUSE_S = 0.7
 _BATCH_DATAGRAMS = 1024
 _ARRIVALS_KEPT = 1 << 12
 
 
 class DatagramDecoder:
-    """Pictures are decoded as they are taken, so exhaust each iterator before the next call."""
+    """The whole way from a flow's datagrams to its pictures.
+
+    Pictures are decoded as they are taken, so exhaust each iterator before the next call.
+    """
 
     def __init__(
         self, *, motion: bool = False, program: int | None = None, rtp_video: RtpVideo | None = None
@@ -36,6 +39,7 @@ class DatagramDecoder:
         self._paused = self._overloaded = False
 
     def push(self, datagrams: Datagrams) -> Iterator[Picture]:
+        # An empty batch goes through too, since it may say that this machine dropped input.
         for at in range(0, max(len(datagrams.starts), 1), _BATCH_DATAGRAMS):
             part = slice(at, at + _BATCH_DATAGRAMS)
             batch = replace(
@@ -47,7 +51,7 @@ class DatagramDecoder:
             yield from self._decode(self._flow.push(batch))
 
     def idle(self, now_s: float) -> Iterator[Picture]:
-        """Nothing has arrived up to this Unix time."""
+        """The pictures that fall due because nothing has arrived up to this Unix time."""
         yield from self._decode(self._flow.idle(now_s))
         if not self._paused and now_s + self._flow.clock_offset_s - self._flow.now_s >= PAUSE_S:
             self._paused = True
@@ -74,9 +78,10 @@ class DatagramDecoder:
         positions = self._decoder.units.read_bytes + payloads.starts
         self._positions = np.append(self._positions[-_ARRIVALS_KEPT:], positions)
         arrival_s = np.append(self._arrival_s[-_ARRIVALS_KEPT:], payloads.rows["arrival_s"])
+        # A datagram that was put back in order holds up those behind it.
         self._arrival_s = np.maximum.accumulate(arrival_s)
-        delivery = Delivery(positions, payloads.rows, self._flow.numbered)
-        yield from self._stamped(self._decoder.push(payloads.data.data, delivery))
+        carriers = Carriers(positions, payloads.rows, self._flow.numbered)
+        yield from self._stamped(self._decoder.push(payloads.data.data, carriers))
 
     def _stamped(self, pictures: Iterable[Picture]) -> Iterator[Picture]:
         for picture in pictures:

@@ -15,6 +15,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import CodedPicture, Picture, read_planes
 from rrvq_common.media.timestamps import CLOCK_HZ
 
+# Room for 2160p. The decoder is told too, so that it allocates no frames for a larger picture.
 MAX_SIDE, MAX_PIXELS = 4096, 4096 * 2304
 # Sequence parameter sets and sequence headers come before a unit's slices.
 _HEAD_BYTES = 2048
@@ -26,66 +27,8 @@ _SEQUENCE_START = {
 }
 _MPEG2_SIZE = re.compile(b"\0\0\1\xb3(...).*?\0\0\1\xb5[\x10-\x1f](..)", re.DOTALL)
 
-
-class SizeLimit:
-    """A size is believed when it is declared twice, or by a container, or nothing else decodes."""
-
-    def __init__(self, codec: str, *, declared_apart: bool) -> None:
-        self._codec = codec
-        self._trusted = declared_apart
-        self._decoded = False
-        self._header = b""
-        self._suspect: tuple[int, int] | None = None
-
-    @property
-    def refusal(self) -> str | None:
-        if self._suspect is None:
-            return None
-        size = "x".join(map(str, self._suspect))
-        return f"the picture is {size}, and the limit is 2160p (4096x2304 at most)"
-
-    def declare(self, width: int, height: int) -> None:
-        if is_too_large(width, height):
-            self._suspect = width, height
-            raise RrvqError(self.refusal)
-
-    def note_picture(self) -> None:
-        self._decoded = True
-
-    def note_unit(self, width: int, height: int, unit: memoryview) -> None:
-        """The decoder's size after it was given this unit."""
-        if self._codec == "mpeg2video" and not width:
-            # This decoder forgets a size that it has refused.
-            width, height = _mpeg2_size(unit) or self._suspect or (0, 0)
-        if not is_too_large(width, height):
-            self._suspect = None
-            return
-        pattern = _SEQUENCE_START.get(self._codec)
-        match = pattern.search(unit[:_HEAD_BYTES]) if pattern else None
-        header = bytes(unit[match.end() :][:_HEAD_BYTES]).split(b"\0\0\1")[0] if match else None
-        again = self._suspect == (width, height) and (not pattern or header == self._header)
-        self._header = header or self._header
-        if again or (self._trusted and not self._decoded):
-            self.declare(width, height)
-        self._suspect = width, height
-
-    def note_end(self) -> None:
-        if self._suspect and not self._decoded:
-            self.declare(*self._suspect)
-
-
-def is_too_large(width: int, height: int) -> bool:
-    return max(width, height) > MAX_SIDE or width * height > MAX_PIXELS
-
-
-def _mpeg2_size(unit: memoryview) -> tuple[int, int] | None:
-    if not (match := _MPEG2_SIZE.search(unit[:_HEAD_BYTES])):
-        return None
-    low, high = int.from_bytes(match[1]), int.from_bytes(match[2])
-    return low >> 12 | (high >> 7 & 3) << 12, low & 0xFFF | (high >> 5 & 3) << 12
-
-
 DEFAULT_DURATION = CLOCK_HZ // 25
+# From 1/300 s to 10 s, which is also what a receiver accepts from its headend.
 _SENSIBLE_DURATIONS = range(CLOCK_HZ // 300, 10 * CLOCK_HZ + 1)
 # A decoder holds back at most 16 frames, of two fields each.
 _UNITS_KEPT = 64
@@ -94,7 +37,10 @@ _KINDS = {PictureType.I: "I", PictureType.SI: "I", PictureType.B: "B", PictureTy
 
 
 class Decoder:
-    """`time_base` is that of the packets; `rate` is the container's frame rate, if it has one."""
+    """FFmpeg's decoder for one stream, set up to give the same pixels at both ends.
+
+    `time_base` is that of the packets; `rate` is the container's frame rate, if it has one.
+    """
 
     def __init__(
         self,
@@ -106,11 +52,15 @@ class Decoder:
     ) -> None:
         # Concealed pixels depend on the threading.
         context.thread_count = 1
+        # Pictures come out in display order, and this leads each back to its access unit.
         context.copy_opaque = True
+        # Damaged pictures are what we measure, so they must come out. MPEG-2 does not fix its IDCT
+        # to the bit, so the protocol names one.
         context.options = {"flags": "+output_corrupt+bitexact", "idct": "simple"}
         # The decoder counts the padding of its rows too.
         context.options["max_pixels"] = str(MAX_PIXELS + MAX_PIXELS // 16)
         if motion:
+            # The error tracker needs the vectors, and the score needs the quantiser.
             context.options["flags2"] = "+export_mvs"
             context.options["export_side_data"] = "venc_params"
         if context.name == "h264":
@@ -152,6 +102,8 @@ class Decoder:
 
     def _decode(self, packet: av.Packet | None) -> list[Picture]:
         try:
+            # Damaged input is what we are here for: a unit that cannot be decoded is a missing
+            # picture.
             frames = self._context.decode(packet)
         except av.FFmpegError:
             return []
@@ -164,6 +116,7 @@ class Decoder:
         planes, bit_depth = read_planes(frame)
         pts = None if frame.pts is None else round(frame.pts * self._ticks)
         coded = self._units.get(frame.opaque) if isinstance(frame.opaque, int) else None
+        # An interlaced frame may have been coded as two fields, each in a unit of its own.
         following = self._units.get(coded.order + 1) if coded and frame.interlaced_frame else None
         return Picture(
             planes=planes,
@@ -194,3 +147,65 @@ class Decoder:
             return step
         duration = round((frame.duration or 0) * self._ticks)
         return duration if duration in _SENSIBLE_DURATIONS else DEFAULT_DURATION
+
+
+class SizeLimit:
+    """The check that refuses a stream whose pictures are too large.
+
+    A bit error can fake a size. So one is believed only when a container declares it, when the same
+    header comes twice, or when the stream ends without any other picture.
+    """
+
+    def __init__(self, codec: str, *, declared_apart: bool) -> None:
+        self._codec = codec
+        self._trusted = declared_apart
+        self._decoded = False
+        self._header = b""
+        self._suspect: tuple[int, int] | None = None
+
+    @property
+    def refusal(self) -> str | None:
+        if self._suspect is None:
+            return None
+        size = "x".join(map(str, self._suspect))
+        return f"the picture is {size}, and the limit is 2160p (4096x2304 at most)"
+
+    def declare(self, width: int, height: int) -> None:
+        if is_too_large(width, height):
+            self._suspect = width, height
+            raise RrvqError(self.refusal)
+
+    def note_picture(self) -> None:
+        self._decoded = True
+
+    def note_unit(self, width: int, height: int, unit: memoryview) -> None:
+        """Check the picture size that the decoder reports after it was given this unit."""
+        if self._codec == "mpeg2video" and not width:
+            # This decoder forgets a size that it has refused.
+            width, height = _mpeg2_size(unit) or self._suspect or (0, 0)
+        if not is_too_large(width, height):
+            self._suspect = None
+            return
+        pattern = _SEQUENCE_START.get(self._codec)
+        match = pattern.search(unit[:_HEAD_BYTES]) if pattern else None
+        header = bytes(unit[match.end() :][:_HEAD_BYTES]).split(b"\0\0\1")[0] if match else None
+        again = self._suspect == (width, height) and (not pattern or header == self._header)
+        self._header = header or self._header
+        if again or (self._trusted and not self._decoded):
+            self.declare(width, height)
+        self._suspect = width, height
+
+    def note_end(self) -> None:
+        if self._suspect and not self._decoded:
+            self.declare(*self._suspect)
+
+
+def is_too_large(width: int, height: int) -> bool:
+    return max(width, height) > MAX_SIDE or width * height > MAX_PIXELS
+
+
+def _mpeg2_size(unit: memoryview) -> tuple[int, int] | None:
+    if not (match := _MPEG2_SIZE.search(unit[:_HEAD_BYTES])):
+        return None
+    low, high = int.from_bytes(match[1]), int.from_bytes(match[2])
+    return low >> 12 | (high >> 7 & 3) << 12, low & 0xFFF | (high >> 5 & 3) << 12

@@ -1,4 +1,4 @@
-"""Payloads in, pictures out: of a transport stream, and of video that RTP carries directly."""
+"""The decoders of payloads: of a transport stream, and of video that RTP carries directly."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from rrvq_common.decode.unit_decoder import UnitDecoder
 from rrvq_common.media.picture import Picture
 from rrvq_common.transport.datagrams import Payloads, RtpVideo
 from rrvq_common.transport.figures import BYTES, Figures
-from rrvq_common.transport.mpegts.checks import Delivery
+from rrvq_common.transport.mpegts.checks import Carriers
 from rrvq_common.transport.mpegts.demultiplexer import Demultiplexer
 from rrvq_common.transport.mpegts.elementary import Chunk
 from rrvq_common.transport.mpegts.tables import VideoStream
@@ -20,7 +20,10 @@ from rrvq_common.transport.rtp.depacketiser import Depacketiser, RtpUnit
 
 
 class TransportDecoder:
-    """Pictures are decoded as they are taken, so exhaust each iterator before the next call."""
+    """The whole way from the bytes of a transport stream to the pictures of one programme.
+
+    Pictures are decoded as they are taken, so exhaust each iterator before the next call.
+    """
 
     def __init__(self, *, motion: bool = False, program: int | None = None) -> None:
         self.demultiplexer = Demultiplexer(program)
@@ -28,12 +31,13 @@ class TransportDecoder:
         self._stream: VideoStream | None = None
         self._cutter: AccessUnitCutter | None = None
 
-    def push(self, data: bytes | memoryview, delivery: Delivery | None = None) -> Iterator[Picture]:
+    def push(self, data: bytes | memoryview, carriers: Carriers | None = None) -> Iterator[Picture]:
         self.units.read_bytes += len(data)
-        return self._figured(self._decode(self.demultiplexer.push(data, delivery)))
+        return self._figured(self._decode(self.demultiplexer.push(data, carriers)))
 
     def pause(self) -> Iterator[Picture]:
-        """The input has stopped for now: the pictures that need not wait for it to go on."""
+        """The pictures that can be put out although the input has stopped for now."""
+        # The parser ends a unit only at the next one's start, which a pause withholds.
         if self._cutter and self.demultiplexer.at_pes_end:
             yield from self._figured(self.units.push(self._cutter.flush()))
         yield from self._figured(self.units.pause())
@@ -63,6 +67,7 @@ class TransportDecoder:
 
     def _decode(self, chunks: Iterable[Chunk]) -> Iterator[Picture]:
         for chunk in chunks:
+            # A new PMT may name another PID or codec, which needs a new parser and decoder.
             if self._cutter is None or chunk.stream != self._stream:
                 yield from self._drain(last=False)
                 self._stream, self._cutter = chunk.stream, AccessUnitCutter(chunk.stream.codec)
@@ -79,17 +84,17 @@ class TransportDecoder:
 
 
 class RtpVideoDecoder:
-    """The counterpart of TransportDecoder, with the same methods."""
+    """The way from H.264 or HEVC in RTP to pictures, with the methods of TransportDecoder."""
 
     def __init__(self, video: RtpVideo, *, motion: bool) -> None:
         self.units = UnitDecoder(motion=motion)
         self.units.begin(video.codec, video.parameter_sets)
         self._depacketiser = Depacketiser(video.codec)
 
-    def push(self, data: memoryview, delivery: Delivery) -> Iterator[Picture]:
+    def push(self, data: memoryview, carriers: Carriers) -> Iterator[Picture]:
         self.units.read_bytes += len(data)
-        packets = Payloads(np.frombuffer(data, np.uint8), delivery.rows)
-        units = self._depacketiser.push(packets, delivery.positions)
+        packets = Payloads(np.frombuffer(data, np.uint8), carriers.rows)
+        units = self._depacketiser.push(packets, carriers.positions)
         return self._figured(self.units.push(map(_access_unit, units)))
 
     def pause(self) -> Iterator[Picture]:

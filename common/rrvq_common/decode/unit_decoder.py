@@ -15,6 +15,7 @@ from rrvq_common.decode.access_units import AccessUnit, packet_of
 from rrvq_common.decode.decoder import Decoder
 from rrvq_common.media.picture import Picture
 
+# The units since the last key picture are kept, so that a pause can decode them again.
 _UNITS_KEPT, _BYTES_KEPT = 300, 16 << 20
 # Decoding again may cost this share of decoding, however often the stream pauses.
 _REPLAY_SHARE = 0.1
@@ -22,7 +23,10 @@ _UNITS_WITHOUT_PICTURE = 25
 
 
 class UnitDecoder:
-    """`position` is how many of the `read_bytes` of input it took to get the latest picture."""
+    """A decoder of access units that can put out its held-back pictures when the input pauses.
+
+    `position` is how many of the `read_bytes` of input it took to get the latest picture.
+    """
 
     def __init__(self, *, motion: bool) -> None:
         self.read_bytes = self.position = 0
@@ -54,19 +58,22 @@ class UnitDecoder:
             yield from self._pass(self._decoder.flush())
 
     def pause(self) -> Iterator[Picture]:
-        """The pictures that are held back for reordering, as far as none is due before them.
+        """The pictures held back for reordering, up to the first that an absent one must precede.
 
         Draining a decoder costs it its references, so a second one decodes again and is drained.
         """
         units, last = [unit for *_, unit in self._since_key], self._last
         if not (units and last and last.coded) or len(units) > self._replay_credit:
             return
+        # After a loss, a second decoder need not conceal as the first one did.
         if any(unit.gaps for unit in units):
             return
         self._replay_credit -= len(units)
         caught_up = False
         for picture in self._replay(units):
             if picture.coded and last.coded and picture.coded.order == last.coded.order:
+                # The second decoder is trusted only if it arrives at the first one's latest
+                # picture.
                 caught_up = np.array_equal(picture.luma, last.luma)
             elif caught_up:
                 if not picture.coded or not _follows(last, picture):
@@ -76,6 +83,7 @@ class UnitDecoder:
                 yield picture
 
     def take_bytes(self) -> int:
+        """The bytes of input that pictures have used up since the last call."""
         count, self._counted = self.position - self._counted, self.position
         return count
 

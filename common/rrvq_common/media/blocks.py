@@ -13,6 +13,8 @@ MACROBLOCK = 16
 
 @dataclass(frozen=True)
 class Grid:
+    """A picture's size in pixels, cut into square blocks with a side of `block`."""
+
     height: int
     width: int
     block: int

@@ -12,6 +12,7 @@ from rrvq_common.media.blocks import flat_rows
 
 # Wolf's M_image: a pixel that changes by no more than this has not moved.
 NOISE_STEP = 30
+# Steps of 9%, so that each frame's energy costs the side channel one byte.
 _LEVELS_PER_OCTAVE, _UNIT_LEVEL, _TOP_LEVEL = 8, 127, 255
 
 
@@ -25,7 +26,7 @@ def motion_energy(luma: np.ndarray, before: np.ndarray) -> float:
 
 
 def to_level(energy: float) -> int:
-    """0 for no energy at all; otherwise 1 to 255, within 4.5%."""
+    """An energy as one byte: 0 for none at all, and otherwise 1 to 255, within 4.5%."""
     if energy <= 0:
         return 0
     return min(max(round(_LEVELS_PER_OCTAVE * math.log2(energy)) + _UNIT_LEVEL, 1), _TOP_LEVEL)

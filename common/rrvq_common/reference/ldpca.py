@@ -23,7 +23,10 @@ PLACE_BITS = 32
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Word i has the edges `starts[i]` to `starts[i + 1]`. All three are uint32."""
+    """The code's edges, each with its place on the line and its rotation.
+
+    Word i has the edges `starts[i]` to `starts[i + 1]`. All three arrays are uint32.
+    """
 
     starts: np.ndarray
     places: np.ndarray
@@ -36,7 +39,7 @@ class Graph:
 
 @dataclass(frozen=True, eq=False)
 class ParityChecks:
-    """Each edge's check, as uint32, and each check's parities, as uint16."""
+    """Parity checks: the one that each edge is in (uint32), and each one's parities (uint16)."""
 
     of_edge: np.ndarray
     parities: np.ndarray
@@ -44,7 +47,10 @@ class ParityChecks:
 
 @lru_cache(maxsize=64)
 def graph(seed: int, words: int, degrees: tuple[int, ...]) -> Graph:
-    """Word i has `degrees[i % len(degrees)]` edges, one in each of as many parts of the line."""
+    """The code for so many source words, which both ends build alike from the seed.
+
+    Word i has `degrees[i % len(degrees)]` edges, one in each of as many parts of the line.
+    """
     degree = np.resize(np.array(degrees, np.int64), words)
     starts = np.concatenate([[0], np.cumsum(degree)])
     edges = int(starts[-1])
@@ -52,6 +58,7 @@ def graph(seed: int, words: int, degrees: tuple[int, ...]) -> Graph:
     noise = draw(seed, Purpose.GRAPH, edges)
     keys = ((within << 32) + (noise >> np.uint64(32)).astype(np.int64)) // np.repeat(degree, degree)
     places = np.empty(edges, np.uint32)
+    # The protocol breaks ties by the edge's number, so the sort must be stable.
     places[np.argsort(keys, kind="stable")] = (np.arange(edges) << PLACE_BITS) // edges
     # Two words of degree 2 that met in both checks, turned alike, would be a codeword of weight 2.
     rotations = noise.astype(np.uint32)
@@ -86,6 +93,7 @@ def checks(code: Graph, received: np.ndarray) -> ParityChecks:
     at_cut[_cuts(depth)[: len(received)] - 1] = received
     is_cut = at_cut >= 0
     parities = at_cut[is_cut].astype(np.uint16)
+    # Syndromes accumulate along the line, so a stretch's parity is the XOR of its two ends.
     parities[1:] ^= parities[:-1].copy()
     of_cell: np.ndarray = (np.cumsum(is_cut) - is_cut).astype(np.uint32)
     return ParityChecks(of_cell.take(code.places >> (PLACE_BITS - depth)), parities)

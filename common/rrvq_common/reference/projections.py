@@ -21,6 +21,9 @@ UNIT = 0.25
 MAX_WIDTH = 4096
 _OFFSET_BITS = 15
 
+SAMPLED_BLOCKS = 64
+SAMPLED_PROJECTIONS = 4
+
 
 def project(
     luma: np.ndarray, bit_depth: int, seed: int, frame: int, block: int, count: int
@@ -33,9 +36,13 @@ def project(
         luma, bit_depth = luma >> (bit_depth - 10), 10
     height, width = luma.shape
     blocks = Grid(height, width, block).size
+    # Each row reads one fixed table of signs from an offset of its own, so a frame costs a draw for
+    # each row and not for each pixel.
     offsets = draw(seed, Purpose.OFFSETS, height, frame) >> np.uint64(64 - _OFFSET_BITS)
     sums = _signed_sums(*flat_rows(luma), width, _signs(seed), offsets.astype(np.int64), block)
+    # A vector of ±1 over a block has the length `block`. Two bits stay for the quarters.
     shift = block.bit_length() - 3 + bit_depth - 8
+    # With dither, the quantiser's error does not depend on the picture. A draw gives four values.
     dither = draw(seed, Purpose.DITHER, -(-count * blocks // 4), frame).view("<u2")
     values = (sums[:count] >> shift).astype(np.uint16)
     return values + dither[: count * blocks].reshape(count, blocks)
@@ -77,17 +84,19 @@ def _signed_sums(
     return sums
 
 
-SAMPLED_BLOCKS = 64
-SAMPLED_PROJECTIONS = 4
-
-
 def sampled_blocks(blocks: int) -> np.ndarray:
-    """Denser towards the top, which is what a loss spares of a picture with one slice."""
+    """The indices of the blocks by which a damaged picture is recognised.
+
+    They are denser towards the top, which is what a loss spares of a picture with one slice.
+    """
     count = min(blocks, SAMPLED_BLOCKS)
     index = np.arange(count)
     return index + index**2 * (blocks - count) // count**2
 
 
 def sample(projections: np.ndarray) -> np.ndarray:
-    """From uint16 (projections, blocks) to little-endian uint16 (sampled projections, blocks)."""
+    """The few projections that let a receiver join at a damaged picture.
+
+    From uint16 (projections, blocks) to little-endian uint16 (sampled projections, blocks).
+    """
     return projections[:SAMPLED_PROJECTIONS, sampled_blocks(projections.shape[1])].astype("<u2")

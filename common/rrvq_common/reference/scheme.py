@@ -16,10 +16,13 @@ from rrvq_common.v1 import reference_pb2 as pb
 BLOCK_SIDES = (16, 32)
 PAPER_PROJECTIONS = range(1, 9)
 DEFAULT_BLOCK = 32
+# All that one pass gives. A receiver fetches only as many of them as a frame needs.
 DEFAULT_PROJECTIONS = 16
 
 
 class Profile(StrEnum):
+    """The coding method: ours, or the published one."""
+
     DEFAULT = "default"
     PAPER = "paper"
 
@@ -29,6 +32,8 @@ _ON_WIRE = {Profile.DEFAULT: pb.PROFILE_DEFAULT, Profile.PAPER: pb.PROFILE_PAPER
 
 @dataclass(frozen=True)
 class Scheme:
+    """A channel's profile, seed, block side in pixels, and number of projections of each block."""
+
     profile: Profile
     seed: int
     block: int = DEFAULT_BLOCK
@@ -47,7 +52,10 @@ class Scheme:
     def for_channel(
         cls, name: str, profile: str, block: int | None = None, projections: int | None = None
     ) -> Scheme:
-        """The seed follows from the name, so that a measurement can be repeated to the bit."""
+        """The scheme of a channel, from the command line's choices.
+
+        The seed follows from the name, so that a measurement can be repeated to the bit.
+        """
         if profile not in list(Profile):
             raise RrvqError(f"there is no profile {profile!r}, only {' and '.join(Profile)}")
         seed = xxhash.xxh3_64_intdigest(name.encode())
@@ -71,7 +79,7 @@ class Scheme:
         )
 
     def project(self, picture: Picture, frame: int) -> np.ndarray:
-        """uint16 (projections, blocks)."""
+        """A picture's projections: uint16 (projections, blocks)."""
         return project(
             picture.luma, picture.bit_depth, self.seed, frame, self.block, self.projections
         )

@@ -14,6 +14,7 @@ import xxhash
 from rrvq_common.reference import ldpca
 from rrvq_common.reference.scheme import Profile, Scheme
 
+# The paper assumes that a decoder knows when it is right, but short codes converge to wrong words.
 CHECKSUM_BYTES = 4
 
 # The paper's quantiser: 9 bitplanes, here of a step of 4 grey levels. Part 0 is the top plane.
@@ -92,12 +93,13 @@ class Joint:
         return ldpca.WORD_BYTES * self.graph.words
 
     def values(self, projections: np.ndarray) -> np.ndarray:
-        """uint16 (blocks, count)."""
+        """The quantised projections that this codeword holds: uint16 (blocks, count)."""
         return np.ascontiguousarray(projections[: self.count].T) >> self.shift
 
     def words(self, values: np.ndarray) -> np.ndarray:
-        """Each word holds one plane of one projection of 16 blocks."""
+        """The code's source words. Each holds one plane of one projection of 16 blocks."""
         low = values.T.astype(np.uint8, order="C") & (1 << JOINT_PLANES) - 1
+        # In a Gray code, neighbouring values differ in one bit only.
         planes = (low ^ low >> 1)[:, None] >> np.arange(JOINT_PLANES, dtype=np.uint8)[:, None] & 1
         return ldpca.to_words(planes).transpose(2, 0, 1).ravel()
 
@@ -112,6 +114,7 @@ Codeword = Bitplane | Joint
 
 
 def codeword(scheme: Scheme, blocks: int, part: int) -> Codeword:
+    """The codeword that a part's number stands for, as docs/protocol.md numbers them."""
     if scheme.profile is Profile.PAPER and part < PAPER_PLANES:
         return Bitplane(scheme, blocks, part)
     more, step = divmod(part, len(JOINT_SHIFTS))
@@ -121,7 +124,11 @@ def codeword(scheme: Scheme, blocks: int, part: int) -> Codeword:
 
 
 def checksum(plain: bytes, digest: int) -> bytes:
-    """Seeded with the frame's digest, so that no other frame's bytes can pass for this one's."""
+    """The checksum that confirms a decode.
+
+    It is seeded with the frame's digest, so that no other frame's bytes can pass for this one's.
+    """
+    # The digest is big-endian, so its last bytes are the low 32 bits that the protocol names.
     return xxhash.xxh3_64_digest(plain, seed=digest)[-CHECKSUM_BYTES:]
 
 

@@ -10,14 +10,27 @@ from typing import NamedTuple
 
 from rrvq_common.errors import RrvqError
 
+MAX_METRICS = 256
+# Up to here a float holds every whole number exactly.
+MAX_VALUE = 2**53
+# The largest finite number in IEEE half precision.
+MAX_HALF = 65504
+
+_ABSENT, _ZERO, _WHOLE, _HALF = range(4)
+
+_HALF_FORMAT = struct.Struct("<e")
+_BROKEN = "a second's metrics are not validly encoded"
+
 
 class MetricName(NamedTuple):
+    """A metric's stored name, with its unit and meaning for people."""
+
     name: str
     unit: str
     meaning: str
 
 
-# Append only: stored and uploaded values are known by their number: the order here.
+# Append only: stored and uploaded values are known by their index in this list.
 METRICS = (
     MetricName("neri_vqm", "score", "Neri's nrVQM"),
     MetricName("neri_distortion", "index", "The distortion that nrVQM is mapped from"),
@@ -52,22 +65,19 @@ METRICS = (
 )
 
 
-MAX_METRICS = 256
-MAX_VALUE = 2**53
-MAX_HALF = 65504
-
-_ABSENT, _ZERO, _WHOLE, _HALF = range(4)
+# A headend keeps the metrics of a newer receiver, though it cannot name them yet.
 _NAMES = (
     *(metric.name for metric in METRICS),
     *(f"unknown_{number}" for number in range(len(METRICS), MAX_METRICS)),
 )
 _NUMBERS = {name: number for number, name in enumerate(_NAMES)}
-_HALF_FORMAT = struct.Struct("<e")
-_BROKEN = "a second's metrics are not validly encoded"
 
 
 def encode_metrics(metrics: Mapping[str, float]) -> bytes:
-    """Whole numbers from 0 up stay exact. A value that is not finite is left out."""
+    """A second's metrics as bytes, in the layout of docs/storage.md.
+
+    Whole numbers from 0 up stay exact. A value that is not finite is left out.
+    """
     kinds, values = 0, bytearray()
     for name, shift in _shifts(tuple(metrics)):
         if (value := float(metrics[name])) == 0:
@@ -81,7 +91,10 @@ def encode_metrics(metrics: Mapping[str, float]) -> bytes:
 
 
 def decode_metrics(data: bytes) -> dict[str, float]:
-    """A value from beyond the registry's end is named `unknown_N`, after its number."""
+    """A second's metrics by name, from their bytes.
+
+    A value from beyond the end of METRICS is named `unknown_N`, after its index.
+    """
     if not data:
         return {}
     if 4 * data[0] > MAX_METRICS:
@@ -113,7 +126,7 @@ def _shifts(names: tuple[str, ...]) -> list[tuple[str, int]]:
 
 @lru_cache(512)
 def _layout(header: bytes) -> tuple[dict[str, float], list[tuple[str, int]]]:
-    """Every metric present as 0, and the kind of each that has bytes."""
+    """What a header says: every metric present, as 0, and the kind of each that has bytes."""
     bits = int.from_bytes(header, "little")
     kinds = [(_NAMES[number], bits >> 2 * number & 3) for number in range(4 * len(header))]
     zeros = {name: 0.0 for name, kind in kinds if kind != _ABSENT}
@@ -121,7 +134,7 @@ def _layout(header: bytes) -> tuple[dict[str, float], list[tuple[str, int]]]:
 
 
 def _append_value(value: float, data: bytearray) -> int:
-    """Return its kind."""
+    """Append a value as a varint or in half precision, and return which kind it took."""
     if value < 0 or (value < MAX_HALF and not value.is_integer()):
         half = _HALF_FORMAT.pack(value)
         (value,) = _HALF_FORMAT.unpack(half)

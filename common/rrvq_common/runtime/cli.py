@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 
 
 class _LazyGroup(click.Group):
+    """A group that imports a command only when it is asked for."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return sorted(entry_points(group=COMMAND_GROUP).names)
 
@@ -76,6 +78,7 @@ def main() -> None:
     except click.ClickException as error:
         _fail(error.format_message(), error.exit_code)
     except click.Abort:
+        # 128 + SIGINT, as a shell reports it.
         _fail("interrupted", 130)
     except RrvqError as error:
         _fail(str(error), 1)

@@ -1,4 +1,4 @@
-"""Finds Numba a place for compiled kernels when it would have none, and would refuse to start."""
+"""A folder for Numba's compiled kernels, where it would find none and refuse to start."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from pathlib import Path
 
 
 def ensure_kernel_cache(installed: Path = Path(__file__).parent) -> None:
-    """Call it before Numba is imported, which itself tries the install and the user's cache."""
+    """Set NUMBA_CACHE_DIR if neither the install nor the user's cache can be written.
+
+    Numba tries those two by itself. Call this before it is imported.
+    """
     users = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "numba")
     if "NUMBA_CACHE_DIR" in os.environ or any(map(_writable, (installed / "__pycache__", users))):
         return

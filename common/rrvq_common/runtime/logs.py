@@ -15,11 +15,13 @@ from typing import TypeVar
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-from rrvq_common.runtime import logs
-
 _PACKAGES = ("rrvq_common", "rrvq_headend", "rrvq_receiver", "rrvq_lab")
 # Our own messages hold no secrets. This is for those of libraries, and for misplaced arguments.
 _SECRETS = re.compile(r"(://[^\s/:@\[]*:)[^\s/]+(?=@)|(\brrvq\.\S+\.)[\w-]{43,}")
+
+LOG_INTERVAL_S = 10
+Item = TypeVar("Item")
+
 log = logging.getLogger(__name__)
 
 
@@ -44,6 +46,7 @@ class _Handler(logging.Handler):
             return json.dumps(
                 {"time": time, "level": level, "logger": record.name, "message": message}
             )
+        # A name from the network must not break the line, or steer the terminal.
         line = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
         return f"rrvq: {line}" if record.levelno <= logging.INFO else f"rrvq: {level}: {line}"
 
@@ -57,7 +60,10 @@ def start() -> None:
 
 
 def set_level(name: str) -> None:
-    """Libraries stay at warnings, since their debug lines hold statements and headers."""
+    """Set the level of our own loggers.
+
+    Libraries stay at warnings, since their debug lines hold statements and headers.
+    """
     level = logging.getLevelNamesMapping()[name.upper()]
     logging.getLogger().setLevel(max(level, logging.WARNING))
     for package in _PACKAGES:
@@ -67,6 +73,7 @@ def set_level(name: str) -> None:
 def set_format(name: str) -> None:
     _handler.as_json = name == "json"
     if _handler.as_json:
+        # Otherwise warnings and crashes would be plain text amid the JSON.
         logging.captureWarnings(capture=True)
         sys.excepthook = lambda *failure: log.critical("unexpected failure", exc_info=failure)
         threading.excepthook = lambda failure: log.critical(
@@ -78,14 +85,10 @@ def is_for_a_terminal() -> bool:
     return not _handler.as_json and sys.stderr.isatty()
 
 
-LOG_INTERVAL_S = 10
-Item = TypeVar("Item")
-
-
 def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
     """Yield the items, showing a bar on a terminal and a line now and then elsewhere."""
     console = Console(stderr=True)
-    if console.is_terminal and logs.is_for_a_terminal():
+    if console.is_terminal and is_for_a_terminal():
         columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
         with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
             yield from bar.track(items, total, description=label.replace("[", r"\["))

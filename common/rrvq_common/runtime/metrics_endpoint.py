@@ -19,6 +19,7 @@ from prometheus_client import (
 from rrvq_common import wire
 from rrvq_common.errors import RrvqError
 
+# Each connection takes a thread, and the endpoint has no login.
 MAX_CONNECTIONS = 16
 TIMEOUT_S = 5
 log = logging.getLogger(__name__)
@@ -58,7 +59,10 @@ class _Server(ThreadingTCPServer):
 
 @contextmanager
 def serve_metrics(address: str, *, exposed: bool) -> Iterator[CollectorRegistry]:
-    """Yield the registry to put metrics in. Only `exposed` allows an address beyond loopback."""
+    """Serve `/metrics` in the background, and yield the registry to put metrics in.
+
+    Only `exposed` allows an address beyond loopback.
+    """
     if not (exposed or wire.is_loopback(address)):
         raise RrvqError(
             f"metrics on {address} would be open to anyone, without TLS: "

@@ -45,6 +45,7 @@ scheme_options = _group(
     ),
 )
 
+# Digests are never left out, and with the results they take about 3 kbit/s at 30 frames a second.
 max_kbps_option = click.option(
     "--max-kbps",
     type=click.FloatRange(5, 1e6),

@@ -21,87 +21,17 @@ from rrvq_common.wire import split_address
 
 _RELATIVE_SQLITE = re.compile(r"sqlite(\+pysqlite)?:///(?!/|:memory:|file:|\?|\Z)")
 
-
-def from_variable(param: click.Parameter, text: str) -> str | list[str]:
-    if not param.multiple:
-        return _checked(param, text)
-    try:
-        return shlex.split(text)
-    except ValueError as error:
-        raise RrvqError(str(error).lower()) from None
-
-
-def from_file(param: click.Parameter, key: str, value: object, folder: Path) -> str | list[str]:
-    """Relative paths start from `folder`. A repeatable NAME=VALUE option is a table."""
-    if not param.multiple:
-        return _single(param, key, value, folder)
-    if "=" not in (param.metavar or ""):
-        values = value if isinstance(value, list) else [value]
-        return [_single(param, key, each, folder) for each in values]
-    if not isinstance(value, dict) or not value:
-        raise RrvqError('must be a table, with lines such as one = "udp://239.1.1.1:1234"')
-    pairs = []
-    for name, each in value.items():
-        if not name or "=" in name:
-            raise RrvqError(f"the name {name!r} is empty or has an = in it")
-        if isinstance(each, dict):
-            raise RrvqError(f"{name} must be text: put a name with a dot in quotes")
-        try:
-            pairs.append(f"{name}={_single(param, key, each, folder)}")
-        except RrvqError as error:
-            raise RrvqError(f"{name} {error}") from None
-    return pairs
-
-
-def _single(param: click.Parameter, key: str, value: object, folder: Path) -> str:
-    text = _checked(param, _text(param, value))
-    if isinstance(param.type, click.Path):
-        return str(folder / os.path.expanduser(text))
-    if key == "db" and _RELATIVE_SQLITE.match(text):
-        from sqlalchemy import make_url
-
-        url = make_url(text)
-        return str(url.set(database=str(folder / os.path.expanduser(url.database or ""))))
-    if key in ("source", "channels"):
-        source = parse_source(text)
-        if not (source.scheme or source.is_standard_input or text.startswith(("file:", "pipe:"))):
-            return os.path.join(folder, os.path.expanduser(text))
-    return text
-
-
-def _text(param: click.Parameter, value: object) -> str:
-    """Numbers go on as text, or click would cut 2.5 down to a whole number unasked."""
-    kinds: tuple[type, ...]
-    if isinstance(param.type, click.types.BoolParamType):
-        kinds, wanted = (bool, str), "true or false"
-    elif isinstance(param.type, click.types.IntParamType | click.types.FloatParamType):
-        kinds, wanted = (int, float, str), "a number"
-    else:
-        kinds, wanted = (str, int, datetime.datetime, datetime.date), "text in quotes"
-    if type(value) not in kinds or value != value:
-        raise RrvqError(f"must be {wanted}")
-    text = str(value).strip()
-    if not text:
-        raise RrvqError("is empty: leave it out, or give it a value")
-    if re.search(r"[\x00-\x1f]", text):
-        raise RrvqError("has a control character: put a path with backslashes in 'single quotes'")
-    return text
-
-
-def _checked(param: click.Parameter, text: str) -> str:
-    """Later on, nothing would know where a wrong address came from."""
-    if param.metavar == "HOST:PORT":
-        split_address(text)
-    return text
-
-
 SECTIONS = ("headend", "receiver")
 _PREFIX = "RRVQ_"
+
 log = logging.getLogger(__name__)
 
 
 def key_of(param: click.Parameter) -> str:
-    """`--max-calls` is `max_calls`, and the repeatable `--channel` is `channels`."""
+    """An option's key in a file: `max_calls` for `--max-calls`, `channels` for `--channel`.
+
+    An option that can be repeated has its key in the plural.
+    """
     return max(param.opts, key=len).lstrip("-").replace("-", "_") + "s" * param.multiple
 
 
@@ -110,9 +40,10 @@ def variable_of(key: str) -> str:
 
 
 class Configured(click.Command):
-    """`command` with `--config`. It takes its `section`'s settings, or `only` some of them.
+    """A command that also takes its options from variables and from a `--config` file.
 
-    `keys_of` tells the keys that a section may have.
+    It takes its `section`'s settings, or `only` some of them. `keys_of` tells the keys that a
+    section may have.
     """
 
     def __init__(
@@ -175,6 +106,7 @@ class Configured(click.Command):
         values: dict[str, Any] = {}
         for key, param in self._settings.items():
             try:
+                # A variable overrides the file, and an empty one counts as unset.
                 if text := os.environ.get(variable_of(key), "").strip():
                     self._origins[param] = variable_of(key)
                     value = from_variable(param, text)
@@ -187,6 +119,7 @@ class Configured(click.Command):
             except RrvqError as error:
                 raise click.UsageError(f"{self._origins[param]}: {error}") from None
             values[param.name or key] = value
+        # As click's defaults, they yield to the command line and pass the same checks.
         ctx.default_map = values
 
     def _read(self, file: Path) -> Mapping[str, Any]:
@@ -211,7 +144,10 @@ class Configured(click.Command):
         return document[self._section]
 
     def _warn_of_misspelt_variables(self) -> None:
-        """Others are let be: Kubernetes sets some for each service whose name begins with rrvq."""
+        """Warn of each variable whose name is close to a setting's.
+
+        Others pass: Kubernetes sets some for each service whose name begins with rrvq.
+        """
         names = {name.removeprefix(_PREFIX) for name in os.environ if name.startswith(_PREFIX)}
         own = [key.upper() for key in self._settings]
         for name in sorted(names - {*own, "CONFIG", "TOKEN"}):
@@ -223,3 +159,85 @@ class Configured(click.Command):
 def _suggestion(word: str, known: Collection[str]) -> str:
     close = difflib.get_close_matches(word.lower(), known, 1, 0.65)
     return f": did you mean {close[0]}?" if close else ""
+
+
+def from_variable(param: click.Parameter, text: str) -> str | list[str]:
+    """An option's value from a variable. A repeatable option's is split as in a shell."""
+    if not param.multiple:
+        return _checked(param, text)
+    try:
+        return shlex.split(text)
+    except ValueError as error:
+        raise RrvqError(str(error).lower()) from None
+
+
+def from_file(param: click.Parameter, key: str, value: object, folder: Path) -> str | list[str]:
+    """An option's value from a TOML file, as the command line would give it.
+
+    Relative paths start from `folder`. A repeatable NAME=VALUE option is a table.
+    """
+    if not param.multiple:
+        return _single(param, key, value, folder)
+    if "=" not in (param.metavar or ""):
+        values = value if isinstance(value, list) else [value]
+        return [_single(param, key, each, folder) for each in values]
+    if not isinstance(value, dict) or not value:
+        raise RrvqError('must be a table, with lines such as one = "udp://239.1.1.1:1234"')
+    pairs = []
+    for name, each in value.items():
+        if not name or "=" in name:
+            raise RrvqError(f"the name {name!r} is empty or has an = in it")
+        if isinstance(each, dict):
+            raise RrvqError(f"{name} must be text: put a name with a dot in quotes")
+        try:
+            pairs.append(f"{name}={_single(param, key, each, folder)}")
+        except RrvqError as error:
+            raise RrvqError(f"{name} {error}") from None
+    return pairs
+
+
+def _single(param: click.Parameter, key: str, value: object, folder: Path) -> str:
+    text = _checked(param, _text(param, value))
+    if isinstance(param.type, click.Path):
+        return str(folder / os.path.expanduser(text))
+    if key == "db" and _RELATIVE_SQLITE.match(text):
+        from sqlalchemy import make_url
+
+        url = make_url(text)
+        return str(url.set(database=str(folder / os.path.expanduser(url.database or ""))))
+    if key in ("source", "channels"):
+        source = parse_source(text)
+        if not (source.scheme or source.is_standard_input or text.startswith(("file:", "pipe:"))):
+            return os.path.join(folder, os.path.expanduser(text))
+    return text
+
+
+def _text(param: click.Parameter, value: object) -> str:
+    """A TOML value as text, if its type suits the option.
+
+    Numbers go on as text, or click would cut 2.5 down to a whole number unasked.
+    """
+    kinds: tuple[type, ...]
+    if isinstance(param.type, click.types.BoolParamType):
+        kinds, wanted = (bool, str), "true or false"
+    elif isinstance(param.type, click.types.IntParamType | click.types.FloatParamType):
+        kinds, wanted = (int, float, str), "a number"
+    else:
+        kinds, wanted = (str, int, datetime.datetime, datetime.date), "text in quotes"
+    # The exact type, since a bool is an int. TOML has nan, which alone differs from itself.
+    if type(value) not in kinds or value != value:
+        raise RrvqError(f"must be {wanted}")
+    text = str(value).strip()
+    if not text:
+        raise RrvqError("is empty: leave it out, or give it a value")
+    # In double quotes, TOML reads the \t of a Windows path as a tab.
+    if re.search(r"[\x00-\x1f]", text):
+        raise RrvqError("has a control character: put a path with backslashes in 'single quotes'")
+    return text
+
+
+def _checked(param: click.Parameter, text: str) -> str:
+    """The text, checked if it is an address: later, nothing knows where a wrong one came from."""
+    if param.metavar == "HOST:PORT":
+        split_address(text)
+    return text

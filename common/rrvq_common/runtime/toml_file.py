@@ -20,7 +20,7 @@ _MARKS = (
 
 
 def read_toml(path: Path | str) -> dict[str, Any]:
-    """No message repeats the file's text, which may hold a secret."""
+    """A TOML file's contents. No error repeats the file's text, which may hold a secret."""
     try:
         data = Path(path).read_bytes()
     except OSError as error:
@@ -50,8 +50,8 @@ def _encoding(data: bytes) -> str:
 
 
 def _advice(text: str, problem: str) -> str:
-    place = re.search(r"at line (\d+)", problem)
-    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    found = re.search(r"at line (\d+)", problem)
+    line = text.split("\n")[int(found[1]) - 1 if found else -1]
     if re.search("[\u2018\u2019\u201c\u201d\u201e]", line):
         return "; use straight quotes"
     if "\u00a0" in line:

@@ -28,10 +28,11 @@ def open_container(target: Any, name: str) -> InputContainer:
 
 
 def video_stream(container: InputContainer, name: str) -> av.VideoStream:
-    """The first one. The others are discarded, so that a playlist's are not fetched."""
+    """The first video stream. The others are discarded, so that a playlist's are not fetched."""
     if container.format.name in _TEXT_FORMATS:
         raise RrvqError(f"{name} is not a video file")
     for stream in container.streams.video:
+        # FFmpeg lists cover art as a video stream.
         if not stream.disposition & av.stream.Disposition.attached_pic:
             if stream.codec_context is None:
                 raise RrvqError(f"there is no decoder for the video in {name}")
@@ -62,7 +63,10 @@ def packets_of(container: InputContainer, stream: av.VideoStream) -> Iterator[av
 def read_container(
     container: InputContainer, name: str, *, motion: bool, strict: bool = False
 ) -> Generator[Picture]:
-    """Closes the container. Unless `strict`, a broken one is read as far as it goes."""
+    """The pictures of a container, which is closed at the end.
+
+    Unless `strict`, a broken one is read as far as it goes.
+    """
     with container:
         stream = video_stream(container, name)
         decoder = decoder_for(stream, motion=motion)

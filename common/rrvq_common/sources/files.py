@@ -19,7 +19,10 @@ from rrvq_common.sources.video import Control, Video
 
 
 def open_file(file: BinaryIO, source: Source, path: str | None = None, *, motion: bool) -> Video:
-    """Takes over a seekable `file`. FFmpeg needs the `path` for what a playlist refers to."""
+    """The video in a seekable `file`, which it takes over.
+
+    FFmpeg needs the `path` to find what a playlist refers to.
+    """
 
     def open_container() -> container.InputContainer:
         file.seek(0)
@@ -27,7 +30,7 @@ def open_file(file: BinaryIO, source: Source, path: str | None = None, *, motion
         return container.open_container(os.path.abspath(path) if path else file, source.name)
 
     def guess() -> Iterator[Picture]:
-        """FFmpeg can guess at a stream without tables, and knows rarer codecs."""
+        """The pictures by FFmpeg, which reads streams without tables, and rarer codecs."""
         return container.read_container(open_container(), source.name, motion=motion)
 
     with ExitStack() as stack:
@@ -64,7 +67,7 @@ def finite_video(
     frame_count: int | None = None,
     control: Control | None = None,
 ) -> Video:
-    """Decodes the first picture, so that an unusable source fails as it is opened."""
+    """A video that ends, with its first picture decoded so that an unusable one fails at once."""
     video = Video(pictures, live=False, frame_count=frame_count, control=control)
     if not video.has_picture():
         raise RrvqError(

@@ -1,4 +1,4 @@
-"""Opens a source of video. docs/sources.md lists the spellings."""
+"""Opens a source of video. docs/sources.md lists the ways to name one."""
 
 from __future__ import annotations
 
@@ -22,9 +22,10 @@ def open_video(
     interface: str | None = None,
     live: bool = False,
 ) -> Video:
-    """With `motion`, frames carry the decoder's motion vectors where it has any.
+    """The video that `source` names.
 
-    A file has decoded its first picture on return. A live source is not waited for.
+    With `motion`, frames carry the decoder's motion vectors where it has any. A file has decoded
+    its first picture on return. A live source is not waited for.
     """
     parsed = parse_source(source, program=program, flow=flow, interface=interface, live=live)
     try:

@@ -18,7 +18,7 @@ from rrvq_common.sources.container import open_container, read_container
 from rrvq_common.sources.files import finite_video, open_file
 from rrvq_common.sources.live import TICK_S, Inbox, live_video
 from rrvq_common.sources.source_spec import Source
-from rrvq_common.sources.streamed import StreamDecoder, deliver_bytes, deliver_packets
+from rrvq_common.sources.streamed import StreamDecoder, queue_bytes, queue_packets
 from rrvq_common.sources.transport_stream import (
     HEAD_BYTES,
     READ_BYTES,
@@ -30,7 +30,7 @@ from rrvq_common.sources.video import Control, Video
 
 
 class _Pipe:
-    """Reads as a file does, but ends as soon as `stopped()`."""
+    """A pipe that reads as a file does, but ends as soon as `stopped()`."""
 
     def __init__(self, source: Source, stopped: Callable[[], bool]) -> None:
         self._stopped = stopped
@@ -93,12 +93,13 @@ def open_pipe(source: Source, *, motion: bool) -> Video:
 
 
 def _needs_seeking(head: bytes) -> bool:
+    # An MP4 file may have its index last, and a capture is read twice.
     index_at_end = head[4:8] == b"ftyp" and b"moov" not in head
     return not head or index_at_end or is_capture(head) or is_sdp(head)
 
 
 def _read_live(source: Source, inbox: Inbox, *, motion: bool) -> None:
-    """A named pipe waits for its next writer."""
+    """Read a live pipe into the inbox. When a named pipe ends, wait for its next writer."""
     while not inbox.closed.is_set():
         try:
             with closing(_Pipe(source, inbox.closed.is_set)) as pipe:
@@ -106,9 +107,9 @@ def _read_live(source: Source, inbox: Inbox, *, motion: bool) -> None:
                 if is_capture(head):
                     raise RrvqError(f"{source.name} is a capture, which cannot be read live")
                 if is_transport(head):
-                    deliver_bytes(pipe.chunks(), inbox)
+                    queue_bytes(pipe.chunks(), inbox)
                 elif head:
-                    deliver_packets(
+                    queue_packets(
                         open_container(pipe, source.name), source.name, inbox, motion=motion
                     )
         except (RrvqError, OSError, av.FFmpegError) as error:

@@ -1,4 +1,4 @@
-"""How a source is spelled: a location, and after `#` the choices within it."""
+"""A source as the user names it: a location, and after `#` the choices within it."""
 
 from __future__ import annotations
 
@@ -13,11 +13,14 @@ from rrvq_common.errors import RrvqError
 _CHOICE = r"(?:(?:program|flow|interface)=[^#&,]*|live)"
 _CHOICES = re.compile(rf"#({_CHOICE}(?:[#&,]{_CHOICE})*)\Z")
 _SCHEME = re.compile(r"([a-z][a-z0-9+]+)://", re.IGNORECASE)
+# A programme's number has 16 bits.
 _HIGHEST_NUMBER = 65535
 
 
 @dataclass(frozen=True)
 class Source:
+    """A source's location, and the programme, flow and interface that were chosen for it."""
+
     location: str
     program: int | None = None
     flow: int | None = None
@@ -31,13 +34,14 @@ class Source:
 
     @property
     def name(self) -> str:
-        """For messages. A URL may hold secrets before its host and in its query."""
+        """The location as messages show it, without a URL's user, password and query."""
         if self.is_standard_input:
             return "standard input"
         if self.scheme is None:
             return self.location
         if self.scheme in ("udp", "rtp"):
             return self.location.partition("?")[0]
+        # A password may itself hold a / or a ?, so the user's part is cut at the last @.
         rest = re.sub(r"\A[^?]*@|\A[^/]*@", "", self.location.partition("://")[2])
         return f"{self.scheme}://{rest.partition('?')[0]}"
 
@@ -47,7 +51,10 @@ class Source:
 
 
 def parse_source(text: str, **defaults: Any) -> Source:
-    """Choices in the text override the `defaults`. An existing file of that exact name wins."""
+    """The source that `text` names. Choices in the text override the `defaults`.
+
+    If a file has that exact name, `#` and all, the text is taken as its path.
+    """
     found = _CHOICES.search(text)
     if not found or os.path.exists(text):
         return Source(_located(text), **defaults)
@@ -59,7 +66,7 @@ def parse_source(text: str, **defaults: Any) -> Source:
 
 
 def with_choices(text: str, **defaults: Any) -> str:
-    """The spelling of `text` with those `defaults` that it does not choose itself."""
+    """A source's text, with those of the `defaults` added that it does not choose itself."""
     source = parse_source(text, **defaults)
     chosen = {"program": source.program, "flow": source.flow, "interface": source.interface}
     words = [f"{key}={value}" for key, value in chosen.items() if value] + ["live"] * source.live

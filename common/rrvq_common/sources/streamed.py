@@ -1,4 +1,4 @@
-"""What live pipes and URLs deliver: bytes of MPEG-TS, or packets that FFmpeg has cut."""
+"""The input of live pipes and URLs: bytes of MPEG-TS, or packets that FFmpeg has cut."""
 
 from __future__ import annotations
 
@@ -25,11 +25,15 @@ _HURRY_BEYOND_S, _WAIT_BEYOND_S = 30.0, 45.0
 
 @dataclass(frozen=True, eq=False)
 class Coded:
+    """A packet that FFmpeg has demultiplexed, with the decoder of its connection."""
+
     decoder: Decoder
     packet: av.Packet
 
 
 class StreamDecoder:
+    """The decoder of a live pipe or URL, for either kind of input."""
+
     def __init__(self, *, motion: bool, program: int | None) -> None:
         self._transport = TransportDecoder(motion=motion, program=program)
         self._decoder: Decoder | None = None
@@ -60,7 +64,7 @@ class StreamDecoder:
         return None if self._decoder else self._transport.diagnosis()
 
 
-def deliver_bytes(chunks: Iterable[bytes], inbox: Inbox) -> None:
+def queue_bytes(chunks: Iterable[bytes], inbox: Inbox) -> None:
     for data in chunks:
         now_s = time.time()
         inbox.problem = None
@@ -70,7 +74,7 @@ def deliver_bytes(chunks: Iterable[bytes], inbox: Inbox) -> None:
             return
 
 
-def deliver_packets(container: InputContainer, name: str, inbox: Inbox, *, motion: bool) -> None:
+def queue_packets(container: InputContainer, name: str, inbox: Inbox, *, motion: bool) -> None:
     with container:
         stream = video_stream(container, name)
         decoder = decoder_for(stream, motion=motion)
@@ -85,7 +89,10 @@ def deliver_packets(container: InputContainer, name: str, inbox: Inbox, *, motio
 
 
 class _Player:
-    """Segments come in bursts. As in a player, only an empty buffer is an outage."""
+    """A player's clock, which says when each packet of a segmented stream is due.
+
+    Segments come in bursts, so only an empty buffer is an outage.
+    """
 
     def __init__(self) -> None:
         self._due_s = 0.0

@@ -35,7 +35,7 @@ def read_transport(
     *,
     motion: bool,
 ) -> Generator[Picture]:
-    """`fallback` reads a stream in which we find no video."""
+    """The pictures of a transport stream. `fallback` reads one in which we find no video."""
     decoder = TransportDecoder(motion=motion, program=source.program)
     for data in chunks:
         yield from decoder.push(data)
@@ -52,13 +52,14 @@ def read_transport(
 
 
 def count_frames(file: BinaryIO) -> int | None:
-    """From the time stamps near the file's two ends."""
+    """An estimate of a file's frames, from the time stamps near its two ends."""
     size = file.seek(0, os.SEEK_END)
     first, last = _stamps(file, 0), _stamps(file, max(size - 2 * READ_BYTES, 0))
     for pid in first.keys() & last.keys():
         steps = np.concatenate([np.diff(np.unique(stamps[pid])) for stamps in (first, last)])
         if len(steps):
             span = (max(last[pid]) - min(first[pid])) % PTS_MODULUS
+            # Lost frames only lengthen a step, so a short one is the likelier duration.
             count = round(span / np.quantile(steps, 0.25, method="lower")) + 1
             return count if count <= size // SMALLEST_FRAME_BYTES else None
     return None

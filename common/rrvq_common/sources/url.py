@@ -20,8 +20,8 @@ from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.streamed import (
     SEGMENTED_FORMATS,
     StreamDecoder,
-    deliver_bytes,
-    deliver_packets,
+    queue_bytes,
+    queue_packets,
 )
 from rrvq_common.sources.transport_stream import (
     HEAD_BYTES,
@@ -45,7 +45,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class _Connection:
-    """With `chunks`, the container only hands over bytes of MPEG-TS for our own demultiplexer."""
+    """An open URL.
+
+    With `chunks`, the container only hands over bytes of MPEG-TS for our own demultiplexer.
+    """
 
     container: InputContainer
     chunks: Iterator[bytes] | None
@@ -63,6 +66,7 @@ def open_url(source: Source, *, motion: bool) -> Video:
         if connection.finite:
             count = None if connection.chunks else count_frames(connection.container)
             return finite_video(_read_finite(connection, source, motion=motion), source, count)
+        # The server turned out to be live, and the reader goes on with this connection.
         first.append(connection)
     decoder = partial(StreamDecoder, motion=motion, program=source.program)
     return live_video(
@@ -84,7 +88,7 @@ def _check_protocol(source: Source) -> None:
 
 
 def _reason(error: av.FFmpegError) -> str:
-    """Its full text would hold the URL, and so the password."""
+    """Why FFmpeg failed, without its full text, which holds the URL and so the password."""
     if isinstance(error, av.error.ExitError):
         return "the server does not answer"
     if isinstance(error, av.error.InvalidDataError):
@@ -94,6 +98,7 @@ def _reason(error: av.FFmpegError) -> str:
 
 def _connect(source: Source) -> _Connection:
     sized = False
+    # MPEG-TS is read as raw bytes, since FFmpeg's demultiplexer gives no transport figures.
     if source.scheme in _BYTE_STREAMS:
         raw = av.open(source.location, format="data", options=_RAW_OPTIONS, timeout=_TIMEOUT_S)
         chunks = (bytes(packet) for packet in raw.demux() if packet.size)
@@ -133,9 +138,9 @@ def _read_live(first: list[_Connection], source: Source, inbox: Inbox, *, motion
             connection = first.pop() if first else _connect(source)
             with connection.container as container:
                 if connection.chunks:
-                    deliver_bytes(connection.chunks, inbox)
+                    queue_bytes(connection.chunks, inbox)
                 else:
-                    deliver_packets(container, source.name, inbox, motion=motion)
+                    queue_packets(container, source.name, inbox, motion=motion)
             inbox.problem = "the stream has ended; calling again"
         except av.FFmpegError as error:
             inbox.problem = f"{_reason(error)}; calling again"

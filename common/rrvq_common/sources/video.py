@@ -21,7 +21,10 @@ class Control:
 
 
 class Video:
-    """Pictures in display order, to be read once. `frame_count` is only a hint for progress."""
+    """An open source's pictures in display order, and its losses of signal, to be read once.
+
+    `frame_count` is only a hint for progress.
+    """
 
     def __init__(
         self,
@@ -49,7 +52,7 @@ class Video:
         self._control.stopped = True
 
     def stop_after(self, duration_s: float) -> None:
-        """Seconds on the clock for a live source, and seconds of video for a file."""
+        """End after so many seconds: on the clock for a live source, and of video for a file."""
         if self.live:
             self._until_s = time.monotonic() + duration_s
         else:

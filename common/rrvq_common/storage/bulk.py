@@ -23,7 +23,10 @@ def select(connection: sa.Connection, table: sa.Table, spans: Collection[Span]) 
 def select_columns(
     connection: sa.Connection, table: sa.Table, names: Sequence[str], span: Span
 ) -> list[tuple]:
-    """A tuple for each name, in order of time. Reports spend most of their time here."""
+    """Some columns of one feed's rows, each as a tuple in order of time.
+
+    Reports spend most of their time here.
+    """
     # Straight from the driver, and from PostgreSQL in binary, it takes a third as long.
     mark, options = ("?", {}) if _is_sqlite(connection) else ("%s", {"binary": True})
     with closing(connection.connection.cursor(**options)) as cursor:
@@ -42,7 +45,7 @@ def delete(connection: sa.Connection, table: sa.Table, spans: Collection[Span]) 
     if _is_sqlite(connection):
         chosen = f"(feed_id, start) IN (SELECT t.feed_id, t.start FROM {source})"
     else:
-        chosen = f"ctid = ANY(ARRAY(SELECT t.place FROM {source}))"
+        chosen = f"ctid = ANY(ARRAY(SELECT t.row_id FROM {source}))"
     connection.exec_driver_sql(f"DELETE FROM {table.name} WHERE {chosen}", parameters)
 
 
@@ -69,7 +72,7 @@ def _rows_in(
 ) -> tuple[str, tuple]:
     # CROSS JOIN and OFFSET 0 hold each planner to the key, whatever its statistics say.
     if _is_sqlite(connection):
-        feed, start, end = (f"json_extract(k.value, '$[{place}]')" for place in range(3))
+        feed, start, end = (f"json_extract(k.value, '$[{index}]')" for index in range(3))
         return (
             f"json_each(?) k CROSS JOIN {table.name} t "
             f"WHERE t.feed_id = {feed} AND t.start >= {start} AND t.start < {end}",
@@ -77,7 +80,7 @@ def _rows_in(
         )
     return (
         "unnest(%b::integer[], %b::bigint[], %b::bigint[]) k(feed, low, high), LATERAL ("
-        f"SELECT *, ctid AS place FROM {table.name} "
+        f"SELECT *, ctid AS row_id FROM {table.name} "
         "WHERE feed_id = k.feed AND start >= k.low AND start < k.high OFFSET 0) t",
         _columns(spans),
     )

@@ -9,10 +9,12 @@ from rrvq_common.v1.results_pb2 import SecondResult
 
 
 def rank(message: SecondResult) -> tuple:
+    """The sort key of two results for one second: the higher one counts."""
     return (
         message.frames - message.unmeasured_frames,
         message.damaged_frames + message.missing_frames,
         message.estimate.mse if message.HasField("estimate") else -1.0,
+        # Arbitrary, but alike at both ends, where the order of arrival is not.
         xxhash.xxh3_64_intdigest(stripped(message)),
         bool(message.metrics),
         message.HasField("worst_map"),
@@ -21,7 +23,7 @@ def rank(message: SecondResult) -> tuple:
 
 
 def adds_nothing(loser: SecondResult, winner: SecondResult) -> bool:
-    """Whether it is the same result, perhaps less its map or metrics, which can be dropped."""
+    """Whether the loser is the winner itself, perhaps less its map or metrics."""
     if stripped(loser) != stripped(winner) or loser.metrics not in (b"", winner.metrics):
         return False
     return not loser.HasField("worst_map") or fingerprint(loser) == fingerprint(winner)

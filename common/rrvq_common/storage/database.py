@@ -30,9 +30,12 @@ _EXAMPLES = "sqlite:///FILE or postgresql://USER@HOST/DATABASE"
 
 
 class Database:
+    """A SQLite or PostgreSQL database, as transactions for reading and for writing."""
+
     def __init__(self, url: str, *, create: bool = True) -> None:
         self._url = _parse(url)
         self.is_sqlite = self._url.get_backend_name() == "sqlite"
+        # The query may hold a password too.
         shown = self._url.set(query={}).render_as_string(hide_password=True)
         self.name = (self._url.database or ":memory:") if self.is_sqlite else shown
         # How long a write waits for another process's lock on a SQLite file.
@@ -86,7 +89,7 @@ class Database:
                     time.sleep(0.02)
 
     def allow_shrinking(self) -> None:
-        """SQLite can be told this only before its first table."""
+        """Let a SQLite file give pages back later. It must be told so before its first table."""
         if self.is_sqlite:
             self._run_script("PRAGMA auto_vacuum=INCREMENTAL")
 
@@ -124,6 +127,7 @@ class Database:
             connect_args={
                 "timeout": BUSY_TIMEOUT_S,
                 "check_same_thread": False,
+                # The driver must not begin transactions: `reading` and `writing` do.
                 "isolation_level": None,
             },
         )
@@ -140,6 +144,7 @@ class Database:
             *self._url.normalized_query.get("options", ()),
         )
         query = {**_CONNECTION, **self._url.query, "options": " ".join(options)}
+        # The ping lets the next transaction connect again after a restart of the server.
         return sa.create_engine(
             self._url.set(query=query), pool_pre_ping=True, isolation_level="READ COMMITTED"
         )
@@ -153,6 +158,7 @@ class Database:
 
     def _failure(self, reason: str) -> RrvqError:
         reason = reason.strip().partition("\n")[0]
+        # A driver's message may repeat the URL.
         for password in (self._url.password, *self._url.normalized_query.get("password", ())):
             if password:
                 reason = reason.replace(password, "***")
@@ -160,6 +166,7 @@ class Database:
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _record: object) -> None:
+    # SQLite enforces them only on a connection that asks for it.
     connection.execute("PRAGMA foreign_keys=ON")
     # An acknowledged upload has to survive a power cut.
     connection.execute("PRAGMA synchronous=FULL")

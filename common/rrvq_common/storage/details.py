@@ -20,7 +20,7 @@ _PLAIN = 0
 
 
 def entry(message: SecondResult) -> bytes:
-    """A result without its start and its map."""
+    """A result as `details` holds it: without its start and its map."""
     bare = SecondResult()
     bare.CopyFrom(message)
     bare.ClearField("start")
@@ -30,7 +30,10 @@ def entry(message: SecondResult) -> bytes:
 
 
 def pack(entries: Sequence[bytes]) -> bytes:
-    """Entries of one minute. Less than a whole one is soon packed again, so it stays plain."""
+    """The entries of one minute as a row's data.
+
+    Less than a whole minute is soon packed again, so it is not compressed.
+    """
     if len(entries) < MINUTE_S:
         return bytes([_PLAIN]) + b"".join(entries)
     width = max(map(len, entries))
@@ -55,7 +58,7 @@ def unpack(data: bytes) -> Iterator[bytes]:
 def select_entries(
     connection: sa.Connection, spans: Collection[bulk.Span]
 ) -> dict[tuple[int, int], bytes]:
-    """By feed and second. The spans begin and end on whole minutes."""
+    """The stored entries by feed and second. The spans begin and end on whole minutes."""
     return {
         (row.feed_id, row.start - row.start % MINUTE_S + each[0]): each
         for row in bulk.select(connection, schema.details, spans)
@@ -66,7 +69,7 @@ def select_entries(
 def select_messages(
     connection: sa.Connection, spans: Collection[bulk.Span]
 ) -> dict[tuple[int, int], SecondResult]:
-    """By feed and second, with their maps, for all of each minute that a span touches."""
+    """Results with their maps, by feed and second, for each whole minute that a span touches."""
     spans = {(feed, low - low % MINUTE_S, high + -high % MINUTE_S) for feed, low, high in spans}
     messages = {}
     for key, each in select_entries(connection, spans).items():

@@ -20,7 +20,10 @@ def find(connection: sa.Connection, receiver: str, channel: str) -> int | None:
 
 
 def find_or_make(connection: sa.Connection, names: Collection[Names]) -> dict[Names, int]:
-    """Call it before `lock`. Both go in one order everywhere, so writers never deadlock."""
+    """The ids of these feeds, of which new ones are inserted.
+
+    Call it before `lock`. Both go in one order everywhere, so writers never deadlock.
+    """
     ids = _find_all(connection, names)
     if missing := sorted(set(names) - ids.keys()):
         rows = [{"receiver": receiver, "channel": channel} for receiver, channel in missing]

@@ -48,7 +48,9 @@ def _upgrade(database: Database) -> None:
     config.set_main_option("script_location", str(_FOLDER).replace("%", "%%"))
     with database.writing() as connection:
         if not database.is_sqlite:
+            # A migration, or the wait for another one, may outlast the usual limit on a statement.
             connection.exec_driver_sql("SET LOCAL statement_timeout = 0")
+            # Headends that share a database may start together, and only one must migrate it.
             connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_ADVISORY_LOCK)))
         config.attributes["connection"] = connection
         command.upgrade(config, "head")

@@ -10,12 +10,16 @@ from rrvq_common.results.second import BlockMap
 from rrvq_common.storage.store import Store
 
 _COMMENT = re.compile(rb"rrvq frame (\d+) reach (\d+) size (\d+)x(\d+);")
+# A JPEG ends with the marker EOI, and the next begins with SOI.
 _BETWEEN_JPEGS = re.compile(rb"(?<=\xff\xd9)(?=\xff\xd8)")
 
 
 @dataclass(frozen=True)
 class Still:
-    """`width` and `height` are the reference's own. `reach` is a second's worth of frames."""
+    """A thumbnail of one frame of the reference.
+
+    `width` and `height` are the reference's own. `reach` is a second's worth of frames.
+    """
 
     frame: int
     reach: int
@@ -38,7 +42,10 @@ class Still:
 
 
 def stored_stills(store: Store, channel: str, start: int) -> list[Still]:
-    """Homes lag by different times, so a second may hold several, one JPEG after another."""
+    """The thumbnails of one second.
+
+    Homes lag by different times, so a second may hold several, one JPEG after another.
+    """
     found = store.nearest_thumbnail(channel, start, within_s=0)
     stills = []
     for jpeg in _BETWEEN_JPEGS.split(found.jpeg) if found else ():
@@ -49,6 +56,7 @@ def stored_stills(store: Store, channel: str, start: int) -> list[Still]:
 
 
 def still_under(store: Store, channel: str, start: int, blocks: BlockMap) -> Still | None:
+    """The thumbnail to show under a map: the nearest in frames of those that fit it."""
     stills = stored_stills(store, channel, start)
     fitting = (each for each in stills if each.fits(blocks.frame, blocks.block, blocks.mse.shape))
     return min(fitting, key=lambda each: abs(each.frame - blocks.frame), default=None)

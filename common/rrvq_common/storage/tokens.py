@@ -19,6 +19,8 @@ _VALID = tokens.c.revoked.is_(None)
 
 
 class Role(StrEnum):
+    """What a token allows: measuring and uploading, or reading the web page."""
+
     RECEIVER = "receiver"
     VIEWER = "viewer"
 
@@ -59,23 +61,24 @@ def revoke(store: Store, name: str) -> None:
 
 
 def check(store: Store, token: str) -> Holder | None:
-    """None for a token that is unknown or revoked."""
+    """The holder of a token; None if it is unknown or revoked."""
     return next(iter(_select(store, tokens.c.digest == digest_of(token), _VALID).values()), None)
 
 
 def holders(store: Store) -> list[Holder]:
-    """Of all tokens, revoked ones too, by name."""
+    """The holders of all tokens, revoked ones too, in order of name."""
     return list(_select(store).values())
 
 
 def valid(store: Store) -> dict[str, Holder]:
-    """By the token's digest."""
+    """The holders of the valid tokens, by the token's digest."""
     return _select(store, _VALID)
 
 
 def edition(store: Store) -> tuple[int, ...]:
-    """Changes whenever a token is issued or revoked."""
+    """A cheap value that changes whenever a token is issued or revoked."""
     with store.database.reading() as connection:
+        # Rows are never deleted and a revocation is never undone, so both counts only grow.
         query = sa.select(sa.func.count(tokens.c.digest), sa.func.count(tokens.c.revoked))
         return tuple(connection.execute(query).one())
 

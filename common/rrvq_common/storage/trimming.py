@@ -24,13 +24,17 @@ _ROWS_AT_ONCE = 120
 
 @dataclass(frozen=True)
 class Trimmed:
-    """Results not yet uploaded that lost their map and metrics, and that were lost whole."""
+    """What trimming cost, in results not yet uploaded.
+
+    The `stripped` lost their map and metrics, and the `dropped` were lost whole.
+    """
 
     stripped: int = 0
     dropped: int = 0
 
 
 def trim(database: Database, max_bytes: int) -> Trimmed:
+    """Hold the file to a size: give up uploaded results, then detail, then waiting results."""
     if not database.is_sqlite:
         raise RrvqError(f"only a SQLite file can be held to a size, and {database.name} is not one")
     if max_bytes < MIN_BYTES:
@@ -69,11 +73,12 @@ def _used_bytes(database: Database) -> int:
 
 
 def _forget_uploaded(connection: sa.Connection) -> int:
-    """The oldest hour of which nothing waits; or else the oldest such minute's detail."""
+    """Delete the oldest hour that is wholly uploaded, or else the oldest such minute's detail."""
     for table, step_s, tables in (
         (schema.hours, HOUR_S, schema.DETAIL + schema.LEDGER),
         (schema.details, MINUTE_S, schema.DETAIL),
     ):
+        # SQL's remainder keeps the sign, and a start before 1970 is negative.
         start = table.c.start - (table.c.start % step_s + step_s) % step_s
         waits = sa.exists().where(
             outbox.c.feed_id == table.c.feed_id,

@@ -1,1 +1,1 @@
-"""MPEG transport streams: from bytes to the video's elementary stream, with its losses."""
+"""The transport: from datagrams, RTP and MPEG-TS to the video's own bytes, with its losses."""

@@ -7,31 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-
-@dataclass(frozen=True, eq=False)
-class Datagrams:
-    """Payload i is `data[starts[i]:ends[i]]`, and arrived at `arrival_s[i]`, in Unix time.
-
-    `data` is uint8, `starts` and `ends` are int64, and `arrival_s` is float64. `overloaded` says
-    that this machine itself dropped some datagrams before or among these.
-    """
-
-    data: np.ndarray
-    starts: np.ndarray
-    ends: np.ndarray
-    arrival_s: np.ndarray
-    overloaded: bool = False
-
-
-@dataclass(frozen=True)
-class RtpVideo:
-    """Video carried directly in RTP: `codec` is "h264" or "hevc", `parameter_sets` is Annex B."""
-
-    codec: str
-    payload_type: int | None = None
-    parameter_sets: bytes = b""
-
-
 # `lost` counts the datagrams missing just before this one, and is RESTART where a sender begins.
 ROW = np.dtype(
     [
@@ -50,9 +25,34 @@ ROW = np.dtype(
 RESTART = -1
 
 
+@dataclass(frozen=True)
+class RtpVideo:
+    """Video carried directly in RTP: `codec` is "h264" or "hevc", `parameter_sets` is Annex B."""
+
+    codec: str
+    payload_type: int | None = None
+    parameter_sets: bytes = b""
+
+
+@dataclass(frozen=True, eq=False)
+class Datagrams:
+    """A batch of datagrams as they arrived.
+
+    Datagram i is `data[starts[i]:ends[i]]`, and arrived at `arrival_s[i]`, in Unix time. `data` is
+    uint8, `starts` and `ends` are int64, and `arrival_s` is float64. `overloaded` says that this
+    machine itself dropped some datagrams before or among these.
+    """
+
+    data: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    arrival_s: np.ndarray
+    overloaded: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Payloads:
-    """`data` is uint8, and `rows` has one ROW for each payload."""
+    """The payloads of datagrams, end to end in uint8 `data`, with one ROW each in `rows`."""
 
     data: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint8))
     rows: np.ndarray = field(default_factory=lambda: np.empty(0, ROW))

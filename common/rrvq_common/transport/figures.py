@@ -11,6 +11,7 @@ Figures = Mapping[str, float]
 
 # These ride along, but are not stored under their own names.
 BYTES, MEDIA_LOST, OVERLOADS = "bytes", "media_lost", "overloads"
+# These are peaks, so two stretches have the larger one. All other figures are counts, and add up.
 _PEAK_DECIMALS = {"rtp_jitter_ms": 1, "mdi_delay_factor_ms": 0}
 _ENTRIES_KEPT = 1 << 14
 
@@ -25,7 +26,10 @@ def merged(earlier: Figures, later: Figures) -> Figures:
 
 
 def per_second(figures: Figures, duration_s: float) -> dict[str, float]:
-    """The values to store, under the names of `metric_names`. Whole numbers upload cheapest."""
+    """The values that a second stores, under their names in results/metrics.py.
+
+    They are rounded, since whole numbers upload cheapest.
+    """
     values: dict[str, float] = {}
     for name, value in figures.items():
         if name in _PEAK_DECIMALS:
@@ -36,12 +40,13 @@ def per_second(figures: Figures, duration_s: float) -> dict[str, float]:
         values["bit_rate_kbps"] = round(figures[BYTES] / 125 / duration_s)
     if duration_s > 0 and MEDIA_LOST in figures:
         lost = figures[MEDIA_LOST]
+        # A loss must not be rounded away.
         values["mdi_loss_rate"] = max(round(lost / duration_s), int(lost > 0))
     return values
 
 
 class Ledger:
-    """Figures by their position in the stream, so that a picture gets its own however much is read.
+    """Figures by their position in the stream, so that each picture takes only its own.
 
     A position is a count of bytes or a time. The figures in `zeros` are reported even when nil.
     """
@@ -56,6 +61,7 @@ class Ledger:
         values = np.broadcast_to(values, positions.shape)
         if name in self._entries:
             old_positions, old = self._entries[name]
+            # Input without pictures takes nothing out, so old entries are folded into one.
             if len(old) > _ENTRIES_KEPT:
                 old_positions, old = old_positions[-1:], np.array([_total(name, old)])
             positions, values = (

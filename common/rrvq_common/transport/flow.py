@@ -23,9 +23,11 @@ _STRANGERS_TO_SWITCH = 8
 
 
 class Flow:
-    """Times go in as Unix time, and come out on a clock that never steps back.
+    """One flow of datagrams, bare or in RTP, made into payloads in their sender's order.
 
-    `clock_offset_s` is how far that clock is ahead. The figures in `ledger` are by that clock.
+    Times go in as Unix time, and come out on a clock that never steps back. `clock_offset_s` is how
+    far that clock is ahead. The figures in `ledger` are by that clock. `numbered` says that the
+    flow is RTP, and so has sequence numbers.
     """
 
     def __init__(self, rtp_video: RtpVideo | None = None) -> None:
@@ -49,6 +51,7 @@ class Flow:
         return self._problem
 
     def push(self, datagrams: Datagrams) -> Payloads:
+        # The mark is kept until a payload carries it, or our own drop would pass for the network's.
         self._overloaded |= datagrams.overloaded
         if not len(datagrams.starts):
             return Payloads()
@@ -73,6 +76,7 @@ class Flow:
 
     def _steady(self, arrival_s: np.ndarray) -> np.ndarray:
         arrival_s = np.append(self.now_s, arrival_s + self.clock_offset_s)
+        # The local clock may be set back, and the jitter buffer's waits need one that runs on.
         back_s = arrival_s[:-1] - arrival_s[1:]
         offsets_s = np.cumsum(np.where(back_s > _CLOCK_STEP_S, back_s, 0))
         arrival_s[1:] += offsets_s
@@ -82,7 +86,7 @@ class Flow:
         return arrival_s
 
     def _read(self, datagrams: Datagrams) -> tuple[Payloads, Payloads]:
-        """What a change of format lets out, and the payloads in the format that now holds."""
+        """The payloads that a change of format releases, and these datagrams' in the new format."""
         released, count = Payloads(), len(datagrams.starts)
         if not len(datagrams.data):
             return released, released
@@ -131,9 +135,11 @@ class Flow:
                 most = int(rows["size"].max()) // PACKET_BYTES
                 self._packets_each = max(self._packets_each, most)
             if len(gaps := rows[rows["lost"] > 0]):
+                # What this machine dropped itself must never count as the network's loss.
                 ours, theirs = gaps[gaps["overloaded"]], gaps[~gaps["overloaded"]]
                 self.ledger.add("own_drops", ours["arrival_s"], ours["lost"])
                 self.ledger.add("rtp_lost", theirs["arrival_s"], theirs["lost"])
+                # RFC 4445's loss rate counts TS packets, not datagrams.
                 media = theirs["lost"] * self._packets_each
                 self.ledger.add(MEDIA_LOST, theirs["arrival_s"], media)
         return payloads

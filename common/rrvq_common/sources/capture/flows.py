@@ -28,12 +28,15 @@ _MOST_ROUTES = 2000
 _MOST_CONNECTIONS = 64
 _MOST_MEDIA = 256
 _SDP_BYTES = 8192
+# MPEG gives video the stream ids 0xE0 to 0xEF.
 _VIDEO_PES = re.compile(rb"\x00\x00\x01[\xe0-\xef]")
 _NAMES = {"mpegts": "MPEG-TS", "h264": "H.264", "hevc": "HEVC"}
 
 
 @dataclass(eq=False)
 class CapturedFlow:
+    """One route of a capture, with what its datagrams have shown that it carries."""
+
     route: Route
     start_s: float
     datagrams: int = 0
@@ -67,13 +70,17 @@ class CapturedFlow:
                 self.settle()
 
     def settle(self) -> None:
+        """Decide what the flow carries from the samples so far, and forget them."""
         if self.samples and not self.codec:
             self.content = recognise(self.samples) or self.content
         self.samples = []
 
 
 class CapturedTraffic:
-    """A capture's datagrams by route, with those inside RTSP; notes what else it passes."""
+    """A capture's datagrams by route, those inside RTSP included.
+
+    Reading them also collects the capture's link types and SDP descriptions.
+    """
 
     def __init__(self, file: BinaryIO) -> None:
         self.links: set[int] = set()
@@ -110,7 +117,10 @@ def _channels(
 
 
 def video_flows(file: BinaryIO, name: str) -> list[CapturedFlow]:
-    """In the order of their first datagrams. Raises RrvqError with the cause if there is none."""
+    """The flows that carry video, in the order of their first datagrams.
+
+    Raises RrvqError with the cause if there is none.
+    """
     traffic = CapturedTraffic(file)
     flows: dict[Route, CapturedFlow] = {}
     for route, payloads in traffic:

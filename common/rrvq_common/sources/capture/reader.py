@@ -53,7 +53,10 @@ def choose_flow(flows: list[CapturedFlow], source: Source) -> CapturedFlow:
 
 
 def flow_datagrams(file: BinaryIO, flow: CapturedFlow) -> Iterator[Datagrams]:
-    """What the capture itself lacks is marked `overloaded`: it is not the network's loss."""
+    """A flow's datagrams in batches, as a socket would give them.
+
+    What the capture itself lacks is marked `overloaded`: it is not the network's loss.
+    """
     lacking = False
     for route, payloads in CapturedTraffic(file):
         if route == flow.route:
@@ -69,7 +72,7 @@ def flow_datagrams(file: BinaryIO, flow: CapturedFlow) -> Iterator[Datagrams]:
 
 
 def _batches(payloads: CapturedPayloads) -> list[np.ndarray]:
-    """A partial datagram begins a batch, so that the mark falls on what follows it."""
+    """The rows of each batch. A partial datagram begins one, so that what follows is marked."""
     cuts = (np.diff(payloads.time_s // _BATCH_S) != 0) | ~payloads.whole[1:]
     return np.split(np.arange(len(payloads.starts)), np.flatnonzero(cuts) + 1)
 

@@ -9,7 +9,9 @@ from rrvq_common.transport.mpegts.packets import PACKET_BYTES, STRIDES, SYNC_BYT
 
 _AGREEING_SHARE = 0.8
 _FEWEST_DATAGRAMS = 3
+# RTCP may share the port, and its packet types then read as these payload types (RFC 5761).
 _RTCP_TYPES = range(64, 96)
+# RFC 3551 gives lower types to other codecs, so they cannot be H.264 or HEVC.
 _FIRST_UNASSIGNED_TYPE = 35
 _H264_SLICES, _H264_OTHERS = {1, 5}, {6, 7, 8, 9, 10, 11, 12}
 _H264_AGGREGATE, _H264_FRAGMENT = 24, 28
@@ -19,19 +21,20 @@ _HEVC_AGGREGATE, _HEVC_FRAGMENT = 48, 49
 
 @dataclass(frozen=True)
 class Content:
-    """`codec` is "mpegts", "h264", "hevc", or None for something else in RTP."""
+    """What a flow carries. `codec` is "mpegts", "h264", "hevc", or None for other RTP."""
 
     codec: str | None
     payload_type: int | None = None
 
 
 def recognise(datagrams: list[bytes]) -> Content | None:
-    """None if it is neither MPEG-TS nor RTP."""
+    """What these datagrams carry; None if it is neither MPEG-TS nor RTP."""
     if _mostly([_is_transport(each) for each in datagrams]):
         return Content("mpegts")
     streams: dict[tuple[int, bytes], list[bytes]] = defaultdict(list)
     for each in datagrams:
         if len(each) > 12 and each[0] >> 6 == 2 and each[1] & 0x7F not in _RTCP_TYPES:
+            # Audio may share the port, so each payload type and SSRC is judged by itself.
             streams[each[1] & 0x7F, each[8:12]].append(_rtp_payload(each))
     other = None
     for (payload_type, _), payloads in sorted(streams.items(), key=lambda item: -len(item[1])):
@@ -71,8 +74,12 @@ def _rtp_payload(datagram: bytes) -> bytes:
 
 
 def _is_transport(payload: bytes) -> bool:
-    """By default ffmpeg cuts datagrams without regard for packets, so any offset will do."""
+    """Whether a payload has the sync bytes of MPEG-TS.
+
+    By default ffmpeg cuts datagrams without regard for packets, so any offset will do.
+    """
     if len(payload) in STRIDES:
+        # A packet of 192 bytes has four bytes of time code before its sync byte.
         return SYNC_BYTE in (payload[0], payload[4])
     at = -1
     while len(payload) >= 2 * PACKET_BYTES and (at := payload.find(SYNC_BYTE, at + 1, 204)) >= 0:
@@ -84,7 +91,7 @@ def _is_transport(payload: bytes) -> bool:
 
 
 def _h264_type(payload: bytes) -> int | None:
-    """RFC 6184: the type of a NAL unit, looking into fragments and aggregates."""
+    """The type of an H.264 NAL unit, looking into fragments and aggregates (RFC 6184)."""
     kind = payload[0] & 0x9F
     if kind == _H264_AGGREGATE:
         fits = len(payload) > 3 and 0 < int.from_bytes(payload[1:3]) <= len(payload) - 3
@@ -93,7 +100,7 @@ def _h264_type(payload: bytes) -> int | None:
 
 
 def _hevc_type(payload: bytes) -> int | None:
-    """RFC 7798, for the base layer."""
+    """The type of an HEVC NAL unit of the base layer, likewise (RFC 7798)."""
     if payload[0] & 0x81 or not 0 < payload[1] < 8 or len(payload) < 3:
         return None
     kind = payload[0] >> 1

@@ -28,7 +28,7 @@ _Row = tuple[int, int, float, int, int]
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Record i is `data[starts[i]:ends[i]]`, with the link type `links[i]`."""
+    """Captured packets. Record i is `data[starts[i]:ends[i]]`, with the link type `links[i]`."""
 
     data: bytes
     starts: np.ndarray
@@ -43,7 +43,7 @@ def is_capture(head: bytes) -> bool:
 
 
 def read_records(file: BinaryIO) -> Iterator[Records]:
-    """A truncated or broken file is read as far as it goes."""
+    """A capture's records in batches. A truncated or broken file is read as far as it goes."""
     data = file.read(24)
     if len(data) < 24 or not is_capture(data):
         return
@@ -62,11 +62,12 @@ def read_records(file: BinaryIO) -> Iterator[Records]:
 class _Pcap:
     def __init__(self, header: bytes) -> None:
         order, self._tick_s = _PCAP_MAGICS[header[:4]]
+        # The field's upper bits tell of frame check sequences, and are not part of the type.
         self._link = struct.unpack_from(order + "I", header, 20)[0] & 0xFFFF
         self._record = struct.Struct(order + "III")
 
     def parse(self, data: bytes, rows: list[_Row]) -> int | None:
-        """Returns where the first incomplete record starts, or None at a broken one."""
+        """Append the whole records to `rows`; return where the rest starts, or None if broken."""
         at = 0
         while (start := at + 16) <= len(data):
             seconds, ticks, size = self._record.unpack_from(data, at)
@@ -89,6 +90,7 @@ class _Pcapng:
         at = 0
         while at + 12 <= len(data):
             if data.startswith(_SECTION_MAGIC, at):
+                # Each section has its own byte order and its own list of interfaces.
                 self._order, self._interfaces = ">" if data[at + 8] == 0x1A else "<", []
             kind, size = struct.unpack_from(self._order + "II", data, at)
             if not 12 <= size <= _LARGEST_RECORD_BYTES:
@@ -103,6 +105,7 @@ class _Pcapng:
         return at
 
     def _packet(self, kind: int, data: bytes, start: int, end: int) -> _Row | None:
+        # A simple packet block has no time and no interface: it is on the first one.
         if kind == _SIMPLE_PACKET and start + 4 <= end and self._interfaces:
             return start + 4, end, self._time_s, self._interfaces[0][0], 0
         if kind not in (_PACKET, _OLD_PACKET) or start + 20 > end:
@@ -120,6 +123,8 @@ class _Pcapng:
         while at + 4 < len(body):
             code, size = struct.unpack_from(self._order + "HH", body, at)
             if code == _RESOLUTION_OPTION:
+                # The top bit of if_tsresol chooses powers of 2 over powers of 10.
                 tick_s = (2.0 if body[at + 4] & 0x80 else 10.0) ** -(body[at + 4] & 0x7F)
+            # Options are padded to 32 bits.
             at += 4 + size + -size % 4
         return struct.unpack_from(self._order + "H", body)[0], tick_s

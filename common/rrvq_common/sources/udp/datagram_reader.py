@@ -19,8 +19,10 @@ from rrvq_common.sources.udp.sockets import LINUX
 from rrvq_common.transport.datagrams import Datagrams
 
 SLOTS = 512
+# UDP's length has 16 bits, so no datagram is cut short.
 _SLOT_BYTES = 1 << 16
 _NAME_BYTES = 32
+# Linux's numbers, which the socket module lacks.
 _SO_TIMESTAMPNS, _SO_RXQ_OVFL, _SO_MEMINFO = 35, 40, 55
 _MEMINFO = struct.Struct("9I")
 # struct mmsghdr, and its two control messages in the order in which Linux writes them.
@@ -50,7 +52,10 @@ _CONTROL = np.dtype(
 
 
 class DatagramReader:
-    """Call `fill` often, and `take` for a batch. Only Linux tells of arrival times and drops."""
+    """A socket's datagrams in batches: call `fill` often, and `take` for a batch.
+
+    Only Linux tells of arrival times and drops.
+    """
 
     def __init__(self, udp: socket.socket) -> None:
         self.count = 0
@@ -115,7 +120,9 @@ class DatagramReader:
 
     def _reset(self) -> None:
         self.count = 0
+        # Linux writes the count of drops only once it is above 0.
         self._controls["drops"] = 0
+        # The kernel overwrites both lengths with what it has used.
         self._headers["name_bytes"] = _NAME_BYTES
         self._headers["control_bytes"] = _CONTROL.itemsize
 

@@ -36,6 +36,8 @@ def open_udp(
 
 
 class SocketReader:
+    """The reading side of a UDP source: it puts batches from the chosen senders in an inbox."""
+
     def __init__(self, udp: socket.socket, address: Address) -> None:
         self._udp = udp
         self._address = address
@@ -54,6 +56,7 @@ class SocketReader:
                 if self._reader.count:
                     inbox.put(self._arrival(*self._reader.take()))
                 else:
+                    # An empty arrival tells the decoder how long nothing has come.
                     inbox.put(Arrival(now_s, now_s, overloaded=self._reader.has_dropped()))
 
     def _gather(self, rest_s: float) -> None:
@@ -65,6 +68,7 @@ class SocketReader:
 
     def _arrival(self, batch: Datagrams, senders: np.ndarray) -> Arrival:
         since_s, until_s = float(batch.arrival_s[0]), float(batch.arrival_s[-1])
+        # The kernel filters senders only for multicast, and only on Linux.
         if self._address.senders:
             wanted = np.array([list(each.packed) for each in self._address.senders], np.uint8)
             rows = (senders[:, None] == wanted).all(axis=2).any(axis=1)

@@ -12,6 +12,7 @@ from rrvq_common.transport.datagrams import RtpVideo
 
 LARGEST_BYTES = 1 << 16
 _CODECS = {"H264": "h264", "H265": "hevc", "HEVC": "hevc"}
+# RFC 3551 assigns these, so they need no rtpmap line.
 _STATIC_TYPES = {"26": "JPEG", "31": "H261", "32": "MPV", "33": "MP2T", "34": "H263"}
 _PARAMETER_SETS = ("sprop-parameter-sets", "sprop-vps", "sprop-sps", "sprop-pps")
 _MEDIA = re.compile(r"m=(\w+) +([0-9]{1,5})(?:/[0-9]+)? +(\S+) *(.*)")
@@ -19,7 +20,10 @@ _MEDIA = re.compile(r"m=(\w+) +([0-9]{1,5})(?:/[0-9]+)? +(\S+) *(.*)")
 
 @dataclass(frozen=True)
 class Media:
-    """One format of an `m=` section. `rtp_video` is None for MPEG-TS, and if there is a `fault`."""
+    """One format of an SDP file's `m=` section, and where it is sent.
+
+    `rtp_video` is None for MPEG-TS, and if there is a `fault`.
+    """
 
     port: int
     payload_type: int | None
@@ -77,6 +81,7 @@ def _formats(lines: list[str], session: list[str]) -> list[Media]:
     if not found:
         return []
     kind, port, protocol = found[1], int(found[2]), found[3].upper()
+    # A section's own address overrides the session's.
     hosts = _values([*lines, *session], r"c=IN +IP[46] +([^/\s]+)")
     host = hosts[0] if hosts else None
     senders = _senders(lines, host) or _senders(session, host)
@@ -101,7 +106,7 @@ def _values(lines: list[str], pattern: str) -> list[str]:
 
 
 def _senders(lines: list[str], host: str | None) -> tuple[str, ...]:
-    """RFC 4570."""
+    """The senders that a source filter allows (RFC 4570)."""
     pattern = rf"(?i)a=source-filter: *incl +IN +\S+ +(?:\*|{re.escape(host or '')})(?:/\S*)? +(.+)"
     return tuple(" ".join(_values(lines, pattern)).split())
 
@@ -115,11 +120,13 @@ def _packing(protocol: str, encoding: str, payload_type: int, text: str) -> RtpV
         raise RrvqError(f"the video is {encoding}; over RTP, rrvq reads H264, H265 and MP2T")
     pairs = (each.partition("=") for each in text.split(";"))
     parameters = {name.strip().lower(): value.strip() for name, _, value in pairs}
+    # HEVC's counterpart of H.264's interleaved mode (RFC 7798).
     reordered = parameters.get("sprop-max-don-diff", "0") != "0"
     if reordered or parameters.get("packetization-mode") == "2":
         raise RrvqError("the video is sent in interleaved mode, which rrvq does not read")
     encoded = ",".join(parameters.get(name, "") for name in _PARAMETER_SETS).split(",")
     try:
+        # Spare padding is ignored, and missing padding would be an error.
         units = [base64.b64decode(each + "==") for each in encoded if each]
     except ValueError:
         raise RrvqError("the video's parameter sets are not in base 64") from None

@@ -1,4 +1,4 @@
-"""udp:// and rtp:// addresses as FFmpeg and VLC spell them, and the socket that hears one."""
+"""udp:// and rtp:// addresses as FFmpeg and VLC write them, and the socket that hears one."""
 
 from __future__ import annotations
 
@@ -19,17 +19,30 @@ Ip = ipaddress.IPv4Address | ipaddress.IPv6Address
 
 VLC_PORT = 1234
 _OPTIONS = ("sources", "localaddr", "iface")
+# FFmpeg's options, which are accepted and ignored so that its URLs work here too.
 _HARMLESS = ("pkt_size", "fifo_size", "overrun_nonfatal", "reuse", "buffer_size", "ttl")
-_FORM = re.compile(
+_URL_FORM = re.compile(
     r"(?:udp|rtp)://(?:(?P<senders>[^@/?]*)@)?(?P<host>\[[^\]]*\]|[^:/?\[\]@]*)"
     r"(?::(?P<port>[0-9]{1,5}))?/?(?:\?(?P<query>[^#]*))?",
     re.IGNORECASE,
 )
 
+LINUX = sys.platform == "linux"
+# What arrives while the reader waits for the interpreter must fit here, or the kernel drops it.
+BUFFER_BYTES = 8 << 20
+# Linux's, which the socket module lacks.
+_SO_BINDTODEVICE, _SO_RCVBUFFORCE = 25, 33
+_IP_ADD_SOURCE_MEMBERSHIP, _MCAST_JOIN_GROUP, _MCAST_JOIN_SOURCE_GROUP = 39, 42, 46
+_MULTICAST_ALL = {4: (socket.IPPROTO_IP, 49), 6: (socket.IPPROTO_IPV6, 29)}
+_SOCKADDR_STORAGE_BYTES = 128
+
 
 @dataclass(frozen=True)
 class Address:
-    """`host` is a group, an address of this machine, or unspecified. No `senders` means any."""
+    """Where to listen, and to whom.
+
+    `host` is a group, an address of this machine, or unspecified. No `senders` means any.
+    """
 
     host: Ip
     port: int
@@ -52,8 +65,8 @@ def endpoint(host: Ip, port: int) -> str:
 
 
 def parse_address(url: str, interface: str | None = None) -> Address:
-    """An interface in the URL overrides `interface`."""
-    form = _FORM.fullmatch(url)
+    """The address in a udp:// or rtp:// URL. An interface in the URL overrides `interface`."""
+    form = _URL_FORM.fullmatch(url)
     if not form or (form["port"] is None and form["senders"] is None):
         raise RrvqError(
             f"{url} is not like udp://239.1.1.1:1234, udp://@:1234 or udp://[ff05::1]:1234"
@@ -88,15 +101,6 @@ def resolve(text: str) -> Ip:
     except (OSError, UnicodeError):
         raise RrvqError(f"the host {text!r} is unknown") from None
     return min((ipaddress.ip_address(each[4][0]) for each in found), key=lambda ip: ip.version)
-
-
-LINUX = sys.platform == "linux"
-BUFFER_BYTES = 8 << 20
-# Linux's, which the socket module lacks.
-_SO_BINDTODEVICE, _SO_RCVBUFFORCE = 25, 33
-_IP_ADD_SOURCE_MEMBERSHIP, _MCAST_JOIN_GROUP, _MCAST_JOIN_SOURCE_GROUP = 39, 42, 46
-_MULTICAST_ALL = {4: (socket.IPPROTO_IP, 49), 6: (socket.IPPROTO_IPV6, 29)}
-_SOCKADDR_STORAGE_BYTES = 128
 
 
 def open_socket(address: Address) -> socket.socket:
@@ -182,6 +186,7 @@ def _bind(udp: socket.socket, address: Address, local: Ip | None, index: int) ->
 def _join(udp: socket.socket, address: Address, local: Ip | None, index: int) -> None:
     group = address.host
     level = socket.IPPROTO_IP if group.version == 4 else socket.IPPROTO_IPV6
+    # Elsewhere the whole group is joined, and the listener picks the senders out itself.
     senders = address.senders if LINUX else ()
     if LINUX and local is None:
         request = struct.pack("I0P", index) + _sockaddr(group)

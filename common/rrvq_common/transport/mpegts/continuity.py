@@ -22,7 +22,10 @@ def previous_of_pid(pids: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Breaks:
-    """Each break's position, that of its PID's packet before, and the packets lost, modulo 16."""
+    """Breaks in continuity counters, one entry for each.
+
+    `since` is the position of the PID's packet before, and `lost` counts packets modulo 16.
+    """
 
     positions: np.ndarray
     since: np.ndarray
@@ -30,6 +33,8 @@ class Breaks:
 
 
 class Continuity:
+    """The continuity counter of every PID, followed from one batch of packets to the next."""
+
     def __init__(self) -> None:
         self._counters = np.full(PIDS, -1, np.int8)
         self._repeated = np.zeros(PIDS, bool)
@@ -39,6 +44,7 @@ class Continuity:
     def push(
         self, packets: np.ndarray, pids: np.ndarray, headers: Headers, positions: np.ndarray
     ) -> Breaks:
+        # A counter advances only in packets with a payload, and means nothing in null packets.
         loaded = packets[:, 3] & 0x10 != 0
         rows = np.flatnonzero((pids >= 0) & (pids != NULL_PID) & (loaded | headers.discontinuity))
         pids, counters, positions = pids[rows], headers.counter[rows], positions[rows]

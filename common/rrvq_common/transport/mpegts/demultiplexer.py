@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 
 from rrvq_common.transport.datagrams import RESTART
-from rrvq_common.transport.mpegts.checks import PACKETS_PER_DATAGRAM, Checks, Delivery
+from rrvq_common.transport.mpegts.checks import PACKETS_PER_DATAGRAM, Carriers, Checks
 from rrvq_common.transport.mpegts.elementary import Chunk, ElementaryStream
 from rrvq_common.transport.mpegts.packets import PacketFramer, read_headers, read_pids
 from rrvq_common.transport.mpegts.tables import ProgramTables, VideoStream
@@ -18,6 +18,8 @@ _BREAKS_KEPT = 1 << 13
 
 
 class Demultiplexer:
+    """The demultiplexer of one programme's video, which also runs the stream's checks."""
+
     def __init__(self, program: int | None = None) -> None:
         self.packets = self.video_packets = self.scrambled_packets = 0
         self._checks = Checks()
@@ -54,14 +56,14 @@ class Demultiplexer:
             return "the video is encrypted"
         return None
 
-    def push(self, data: bytes | memoryview, delivery: Delivery | None = None) -> list[Chunk]:
+    def push(self, data: bytes | memoryview, carriers: Carriers | None = None) -> list[Chunk]:
         """Take any number of bytes; many packets at a time are cheapest."""
-        if delivery:
-            self._checks.deliver(delivery)
-            lost = delivery.rows["lost"]
+        if carriers:
+            self._checks.note_carriers(carriers)
+            lost = carriers.rows["lost"]
             counts = np.where(lost == RESTART, RESTART, lost * PACKETS_PER_DATAGRAM)[lost != 0]
             self._breaks += zip(
-                delivery.positions[lost != 0].tolist(), counts.tolist(), strict=True
+                carriers.positions[lost != 0].tolist(), counts.tolist(), strict=True
             )
         framed = self._framer.frame(data)
         self._checks.check_sync(framed)
@@ -70,6 +72,7 @@ class Demultiplexer:
         chunks = []
         while len(packets):
             video, layout = self.video, self._tables.layout
+            # A new table applies only to the packets after it, so the batch is cut there.
             count = self._read_tables(packets, pids)
             self._checks.check(packets[:count], pids[:count], positions[:count], layout)
             chunks += self._extract(video, packets[:count], positions[:count])

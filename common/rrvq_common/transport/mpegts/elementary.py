@@ -37,6 +37,8 @@ class Chunk:
 
 
 class ElementaryStream:
+    """The video of one PID, taken out of its TS and PES packets."""
+
     def __init__(self, stream: VideoStream) -> None:
         self.stream = stream
         self._last = np.empty((0, PACKET_BYTES), np.uint8)
@@ -55,6 +57,7 @@ class ElementaryStream:
         A break is a position, and how many packets of any PID were lost there, or RESTART.
         """
         known = len(self._last)
+        # Scrambled packets and those without a payload hold nothing that can be decoded.
         usable = (packets[:, 3] & 0x90) == 0x10
         packets, positions = np.concatenate([self._last, packets[usable]]), positions[usable]
         self._last = packets[-1:].copy()
@@ -105,6 +108,7 @@ class ElementaryStream:
                     break
                 header = self._header + packets[row, first[row] :].tobytes()
                 size = _PES_FIXED_BYTES + (header[8] if len(header) > 8 else 0)
+                # A PES header may run on into the next packet.
                 if len(header) < size:
                     self._header, first[row] = header, PACKET_BYTES
                     continue

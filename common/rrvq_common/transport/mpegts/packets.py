@@ -10,6 +10,7 @@ PACKET_BYTES = 188
 SYNC_BYTE = 0x47
 # Plain, with the time code of Blu-ray and AVCHD, and with Reed-Solomon parity.
 STRIDES = (188, 192, 204)
+# TR 101 290 (1.1) takes five right sync bytes in a row for sync.
 LOCK_PACKETS = 5
 _LOCK_BYTES = (LOCK_PACKETS - 1) * max(STRIDES)
 _SEARCH_BYTES = 4096
@@ -30,7 +31,10 @@ def find_rhythm(data: np.ndarray, packets: int = LOCK_PACKETS) -> tuple[int, int
 
 @dataclass(frozen=True, eq=False)
 class Framed:
-    """`packets` is uint8 (packets, 188). The others count bytes from the stream's start."""
+    """Whole packets, and where sync went wrong among them.
+
+    `packets` is uint8 (packets, 188). The others count bytes from the stream's start.
+    """
 
     packets: np.ndarray
     positions: np.ndarray
@@ -39,7 +43,7 @@ class Framed:
 
 
 class PacketFramer:
-    """Cuts bytes into packets, and regains sync after stray bytes."""
+    """A cutter of bytes into packets, which regains sync after stray bytes."""
 
     def __init__(self) -> None:
         self.sync_losses = 0
@@ -97,7 +101,10 @@ class PacketFramer:
 
 @dataclass(frozen=True, eq=False)
 class Headers:
-    """One entry for each packet. `payload_at` is 188 for a packet without payload."""
+    """The header fields of many packets, one entry for each.
+
+    `payload_at` is 188 for a packet without payload.
+    """
 
     unit_start: np.ndarray
     scrambled: np.ndarray

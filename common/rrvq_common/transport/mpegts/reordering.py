@@ -11,7 +11,7 @@ from rrvq_common.transport.mpegts.continuity import NULL_PID, PIDS, previous_of_
 from rrvq_common.transport.mpegts.packets import STRIDES, SYNC_BYTE
 from rrvq_common.transport.rtp.jitter_buffer import WAIT_S
 
-# Counters wrap after 16 packets, so they cannot position a datagram that has strayed far.
+# Counters wrap after 16 packets, so they cannot tell where a far-strayed datagram belongs.
 WINDOW = 8
 _REMEMBERED = 32
 _SCAN = 128
@@ -43,6 +43,7 @@ class _Counters:
         at = (payloads.starts + 4 * (strides == 192))[owners] + within * strides[owners]
         words = read_numbers(payloads.data, at + 1, 3)
         pids = words >> 8 & NULL_PID
+        # Counters mean nothing in null packets, flagged ones, and those without a payload.
         counted = (pids != NULL_PID) & (words & 0x800010 == 0x10)
         self.pids, self.values, self.owners = pids[counted], words[counted] & 15, owners[counted]
         self.edges = self.owners.searchsorted(np.arange(len(payloads) + 1))
@@ -59,7 +60,7 @@ class _Counters:
 
 
 class BareOrder:
-    """Datagrams whose counters follow on pass at once."""
+    """The reordering buffer of a flow without RTP. Datagrams in order pass at once."""
 
     def __init__(self) -> None:
         self._last = np.full(PIDS, -1, np.int8)

@@ -20,6 +20,8 @@ _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 @dataclass(frozen=True)
 class VideoStream:
+    """A programme's video: the programme's number, the PID, and FFmpeg's name of the codec."""
+
     program: int
     pid: int
     codec: str
@@ -35,7 +37,10 @@ class Layout:
 
 
 class ProgramTables:
-    """Chooses the first programme with video, or the one with the given number."""
+    """The PAT and PMTs so far, and the video that they lead to.
+
+    That is the first programme's with video, or that of the given number.
+    """
 
     def __init__(self, program: int | None = None) -> None:
         self.video: VideoStream | None = None
@@ -54,6 +59,7 @@ class ProgramTables:
 
     def diagnosis(self) -> str:
         """Why there is no `video`."""
+        # Programme 0 is the network information table.
         listed = sorted({n for each in self._pat_sections.values() for n in each} - {0})
         if not self._pat_sections:
             return "it is MPEG-TS without programme tables"
@@ -67,6 +73,7 @@ class ProgramTables:
     def push(self, pid: int, payload: bytes, *, unit_start: bool) -> None:
         """Take the payload of a packet on one of `pids`."""
         for section in self._sections(pid, payload, unit_start=unit_start):
+            # A section without current_next_indicator is not in force yet.
             if len(section) < 12 or not section[5] & 1 or not _checksum_agrees(section):
                 continue
             if pid == PAT_PID and section[0] == _PAT:
@@ -81,6 +88,7 @@ class ProgramTables:
     def _sections(self, pid: int, payload: bytes, *, unit_start: bool) -> Iterator[bytes]:
         begun = self._partial.pop(pid, b"")
         if unit_start and payload:
+            # The pointer field says how many bytes still belong to the section before.
             first = 1 + payload[0]
             runs = [begun + payload[1:first] if begun else b"", payload[first:]]
         else:
@@ -89,6 +97,7 @@ class ProgramTables:
             while len(run) >= 3 and len(run) >= (size := 3 + _length(run, 1)):
                 yield run[:size]
                 run = run[size:]
+        # 0xFF is no table's id: it stuffs the rest of the packet.
         if run and run[0] != 0xFF:
             self._partial[pid] = run
 
@@ -131,6 +140,7 @@ class ProgramTables:
         self._choose(patient=self._waited_tables < _PATIENCE_TABLES * len(self._videos))
 
     def _choose(self, *, patient: bool) -> None:
+        # Once a programme is chosen we stay with it, even if an earlier one gains video.
         if self.video and (followed := self._videos.get(self.video.program)):
             self.video = followed
             return

@@ -10,6 +10,7 @@ from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.transport.datagrams import signed
 from rrvq_common.transport.figures import Ledger
 
+# RFC 3550, 6.4.1.
 _GAIN = 1 / 16
 # The filter's memory, as far as it is above a millionth.
 _DECAY = (1 - _GAIN) ** np.arange(216)
@@ -19,6 +20,8 @@ _MOST_DATAGRAMS = 1 << 17
 
 
 class Jitter:
+    """RFC 3550's interarrival jitter of one sender."""
+
     def __init__(self) -> None:
         self._last: tuple[float, int] | None = None
         self._jitter_s = 0.0
@@ -38,7 +41,7 @@ class Jitter:
 
 
 class DelayFactor:
-    """The swing of a buffer that drains at each interval's own mean rate.
+    """RFC 4445's delay factor: the swing of a buffer that drains at each interval's mean rate.
 
     Intervals end on the half second, so that one of them ends well inside each stored second.
     """
@@ -57,6 +60,7 @@ class DelayFactor:
         # The first datagram of an interval also closes the one before.
         edges = [0, *(np.flatnonzero(np.diff(np.floor(arrival_s + 0.5))) + 1)]
         for begin, end in pairwise(edges):
+            # Our own drops would show as a swing that the network did not cause.
             if not self._overloaded:
                 self._close(arrival_s[begin : end + 1], sizes[begin:end])
             self._overloaded = overloaded
@@ -67,6 +71,7 @@ class DelayFactor:
         elapsed_s = arrival_s - arrival_s[0]
         if elapsed_s[-1] < 0.5 or not sizes.any():
             return
+        # The RFC drains at the nominal rate, which we do not know.
         sizes_s = sizes * (elapsed_s[-1] / sizes.sum())
         after_s = np.cumsum(sizes_s) - elapsed_s[:-1]
         swing_s = after_s.max() - (after_s - sizes_s).min()

@@ -16,7 +16,7 @@ _START_CODE = np.array([0, 0, 0, 1], np.uint8)
 
 @dataclass(frozen=True)
 class _Format:
-    """The bytes of a NAL unit's header, where the type is in the first, and the special types."""
+    """A codec's RTP packing: its NAL header's size, the type's bits in it, and special types."""
 
     header_bytes: int
     shift: int
@@ -35,7 +35,10 @@ _FORMATS = {
 
 @dataclass(frozen=True)
 class RtpUnit:
-    """`pts` wraps at 2³³, as in MPEG-TS. `gaps` are as in CodedPicture; `position` counts bytes."""
+    """An access unit out of RTP, in Annex B.
+
+    `pts` wraps at 2³³, as in MPEG-TS. `gaps` are as in CodedPicture; `position` counts bytes.
+    """
 
     data: bytes
     pts: int
@@ -44,6 +47,8 @@ class RtpUnit:
 
 
 class Depacketiser:
+    """An assembler of access units from single NAL units, aggregates and fragments."""
+
     def __init__(self, codec: str) -> None:
         self.packets = self.unsupported_packets = 0
         self._format = _FORMATS[codec]
@@ -60,6 +65,7 @@ class Depacketiser:
             return []
         self._packet_bytes = max(self._packet_bytes, int(rows["size"].max()))
         stream, offsets, slices, useless = self._unpack(packets)
+        # A lost packet's size is unknown, so it is taken as the largest so far.
         lost = np.maximum(rows["lost"], 0) * self._packet_bytes + useless
         # Between these edges packets differ in nothing that matters, and are taken as one.
         edges = (lost[1:] > 0) | (np.diff(rows["timestamp"]) != 0) | rows["marker"][:-1]
@@ -67,10 +73,12 @@ class Depacketiser:
         for begin, end in pairwise([0, *(np.flatnonzero(edges) + 1), len(rows)]):
             stamp = rows["timestamp"][begin]
             step = 0 if self._pts is None else int(signed(stamp - self._pts, 32))
+            # A loss between two pictures may have hit either, so both get the gap.
             if step and self._has_slice:
                 self._note_gap(int(lost[begin]))
                 units += self.flush()
             self._note_gap(int(lost[begin]))
+            # RTP's time stamps wrap at 2³² and MPEG's at 2³³, so the steps are added up.
             self._pts = int(stamp) if self._pts is None else (self._pts + step) % (1 << 33)
             self._data += stream[offsets[begin] : offsets[end]].data
             self._has_slice |= bool(slices[begin:end].any())
@@ -89,7 +97,10 @@ class Depacketiser:
             self._gaps[len(self._data)] = self._gaps.get(len(self._data), 0) + size
 
     def _unpack(self, packets: Payloads) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Annex B; where each packet begins in it; which begin a slice; their unusable bytes."""
+        """The packets as Annex B, and three arrays with an entry for each packet.
+
+        They tell its offset in that stream, whether it begins a slice, and its unusable bytes.
+        """
         form, starts, sizes = self._format, packets.starts, packets.rows["size"]
         data, head = np.concatenate([packets.data, _START_CODE]), self._format.header_bytes
         kinds = np.where(sizes >= head, data[starts] >> form.shift & form.mask, -1)
@@ -148,7 +159,10 @@ def _within(kinds: np.ndarray, span: range) -> np.ndarray:
 def _aggregated(
     data: np.ndarray, packets: Payloads, owners: np.ndarray, head: int
 ) -> list[np.ndarray]:
-    """Arrays of (packets, starts, sizes): first each packet's first unit, then its second."""
+    """The NAL units in aggregation packets, as arrays of (packets, starts, sizes).
+
+    The first array has each packet's first unit, the next its second, and so on.
+    """
     pieces = []
     at, ends = packets.starts[owners] + head + 2, (packets.starts + packets.rows["size"])[owners]
     while len(owners):

@@ -6,6 +6,7 @@ import numpy as np
 
 from rrvq_common.transport.datagrams import ROW, Datagrams, Payloads, gather, read_numbers
 
+# RFC 3551's static payload type MP2T.
 MPEG_TS_TYPE = 33
 _HEADER_BYTES = 12
 # With the marker bit, these are RTCP's packet types (RFC 5761).
@@ -22,6 +23,7 @@ def read_rtp(datagrams: Datagrams) -> Payloads:
     first = starts + _HEADER_BYTES + 4 * (flags & 0x0F)
     if (flags & 0x10).any():
         first += np.where(flags & 0x10, 4 + 4 * read_numbers(data, first + 2, 2), 0)
+    # With padding, a packet's last byte counts the bytes to leave out.
     sizes = ends - first - np.where(flags & 0x20, read_numbers(data, ends - 1), 0)
     valid = (flags >> 6 == 2) & (sizes >= 0) & ((kind < _RTCP_FIRST) | (kind > _RTCP_LAST))
     rows = np.zeros(len(starts), ROW)

@@ -39,6 +39,7 @@ _OPTIONS = (
     ("grpc.so_reuseport", 0),
     ("grpc.max_receive_message_length", wire.MAX_UPLOAD_BYTES),
     ("grpc.keepalive_permit_without_calls", 1),
+    # Half the receivers' own interval, or gRPC could close a connection for its keepalives.
     ("grpc.http2.min_ping_interval_without_data_ms", 1000 * wire.KEEPALIVE_S // 2),
     ("grpc.server_handshake_timeout_ms", 20_000),
 )
@@ -56,9 +57,9 @@ def serve(
     limits: Limits = Limits(),  # noqa: B008
     metrics: CollectorRegistry | None = None,
 ) -> Iterator[int]:
-    """Serve each name's source in the background, and yield the port. No store, no uploads.
+    """Serve each named source as a channel in the background, and yield the port.
 
-    With `tls`, tokens are always required.
+    Without a `store` it takes no uploads. With `tls`, tokens are always required.
     """
     check_exposure(listen, encrypted=tls is not None, insecure=insecure)
     _check_free(listen)
@@ -100,6 +101,7 @@ def serve(
         stack.callback(gc.unfreeze)
         server, port = _run(loop, _start(services, listen, tls, limits))
         stack.callback(lambda: _run(loop, server.stop(STOP_GRACE_S)))
+        # Callbacks run in reverse: health watchers hear of the stop before their calls are ended.
         stack.callback(lambda: _run(loop, checks.stop()))
         yield port
 
@@ -146,7 +148,7 @@ async def _start(
 
 
 def _check_free(listen: str) -> None:
-    """gRPC does not say why it cannot bind an address, so ask the system first."""
+    """Raise the reason why the address cannot be bound, which gRPC would not tell."""
     host, port = wire.split_address(listen)
     try:
         family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]

@@ -30,7 +30,7 @@ _REFUSALS = (
 
 
 class Gauges:
-    """Read at each scrape."""
+    """The headend's present state, which Prometheus reads at each scrape."""
 
     def __init__(
         self,
@@ -62,7 +62,10 @@ class Gauges:
 
 
 class Traffic:
-    """Counts at gRPC's side of the gate, so a reply's time includes every wait."""
+    """The counters of calls, bytes and reply times.
+
+    They count at gRPC's side of the gate, so a reply's time includes every wait.
+    """
 
     def __init__(self, registry: CollectorRegistry) -> None:
         def counter(name: str, meaning: str, *labels: str) -> Counter:

@@ -26,7 +26,7 @@ _HOST_NAME = re.compile(r"(\*\.)?[a-z0-9_-]{1,63}(\.[a-z0-9_-]{1,63})*")
 
 @dataclass(frozen=True)
 class KeyPair:
-    """Both in PEM. `chain` begins with the headend's own certificate."""
+    """A certificate chain and its private key, in PEM. The headend's own certificate is first."""
 
     chain: bytes
     key: bytes = field(repr=False)
@@ -54,7 +54,7 @@ class KeyPair:
 
     @classmethod
     def read(cls, certificate: Path, key: Path) -> KeyPair:
-        """gRPC does not say what is wrong with a pair, so it is checked here."""
+        """The pair in these files, checked here since gRPC does not say what is wrong with one."""
         pair = cls(certificate.read_bytes(), key.read_bytes())
         try:
             own = x509.load_pem_x509_certificates(pair.chain)[0]
@@ -75,6 +75,7 @@ class KeyPair:
         with ExitStack() as undo:
             for path, data, mode in ((key, self.key, 0o600), (certificate, self.chain, 0o644)):
                 try:
+                    # The key has its mode from its creation, so others can never read it.
                     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
                 except FileExistsError:
                     raise RrvqError(f"{path} exists already, and is never overwritten") from None

@@ -1,4 +1,4 @@
-"""`rrvq certificate` and `rrvq token`."""
+"""The commands `rrvq certificate` and `rrvq token`, which enrol homes."""
 
 from __future__ import annotations
 

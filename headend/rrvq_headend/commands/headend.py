@@ -1,4 +1,4 @@
-"""`rrvq headend`."""
+"""The command `rrvq headend`."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from rrvq_common.sources.source_spec import parse_source
 from rrvq_common.wire import quieten_grpc
 from rrvq_headend.rpc.limits import Limits
 
+# Results expire in whole hours.
 EXPIRE_EVERY_S = 3600
 _DAYS = click.FloatRange(0, 36_500, min_open=True)
 log = logging.getLogger(__name__)
@@ -27,6 +28,7 @@ def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...])
     for pair in pairs:
         name, _, source = pair.partition("=")
         if not name or not source or parse_source(name).scheme:
+            # The source's name, not its text: a URL may hold a password.
             raise click.BadParameter(f"{parse_source(pair).name!r} is not NAME=SOURCE")
         if name in sources:
             raise click.BadParameter(f"the channel {name!r} is named twice")
@@ -193,7 +195,7 @@ def headend(
 
 
 def _allow_open_files() -> None:
-    """Each receiver takes a descriptor, and the usual soft limit is 1024."""
+    """Raise the limit on open files: each receiver takes one, and the usual limit is 1024."""
     _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -1,4 +1,4 @@
-"""`rrvq report`."""
+"""The command `rrvq report`."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from rrvq_common.runtime.options import HEADEND_DB
 
 log = logging.getLogger(__name__)
 
+# 1 is an unusable input and 2 a wrong call, so a script can tell a breach from both.
 BREACH_STATUS = 3
 _FORMATS = ("table", "json", "csv", "html")
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -103,10 +104,12 @@ def report(
     if wanted and not found.rows:
         raise RrvqError(f"{name} has no results for {' and '.join(wanted)}")
     if not wanted:
+        # A misspelt channel would silently lose its maintenance windows.
         named = {each for window in policy.maintenance for each in window.channels}
         for each in sorted(named - {row.channel for row in found.rows}):
             log.warning("the policy has maintenance for %r, but no such channel has results", each)
     if output_format == "csv":
+        # Only a file is meant for Excel. On standard output the mark would disturb other programs.
         text = (BOM if output else "") + as_csv(found)
     elif output_format == "json":
         text = as_json(found) + "\n"

@@ -1,4 +1,4 @@
-"""`rrvq web`."""
+"""The command `rrvq web`."""
 
 from __future__ import annotations
 

@@ -31,6 +31,7 @@ def parse_time(text: str, zone: ZoneInfo) -> int:
     if moment.tzinfo is None:
         moment = moment.replace(tzinfo=zone)
         is_date = len(text) <= len("2027-01-31")
+        # Such a time has two meanings or none, and a guess would move a period's edge by an hour.
         if not is_date and moment.utcoffset() != moment.replace(fold=1).utcoffset():
             raise RrvqError(
                 f"the clocks of {zone} skip or repeat {text}: add an offset, like {moment:%z}"
@@ -46,7 +47,10 @@ def local(unix_s: int, zone: ZoneInfo) -> datetime:
 
 
 def maintenance(policy: Policy, channel: str, start: int, end: int) -> np.ndarray:
-    """The seconds in which the clock reads a time inside a window, so some may count twice."""
+    """A channel's maintenance time, as spans.
+
+    Windows follow the clock on the wall, so one in an hour that is repeated applies twice.
+    """
     found = []
     for window in policy.maintenance:
         if window.channels and channel not in window.channels:
@@ -66,6 +70,7 @@ def _readings(window: Maintenance, low: int, high: int) -> list[tuple[int, int]]
         return [(opens, closes)]
     return [
         (day * DAY_S + opens, day * DAY_S + opens + (closes - opens) % DAY_S)
+        # From the day before, whose window may run past midnight.
         for day in range(low // DAY_S - 1, high // DAY_S + 1)
         if WEEKDAYS[(day + _EPOCH.weekday()) % 7] in window.weekdays
     ]
@@ -79,7 +84,10 @@ def _clock_s(moment: datetime | time) -> int:
 
 @lru_cache(16)
 def _steady_stretches(zone: ZoneInfo, start: int, end: int) -> list[tuple[int, int, int]]:
-    """Start, end and offset from UTC. No zone changes its clocks twice in a day."""
+    """The stretches in which a zone's offset from UTC stays the same: start, end and offset.
+
+    No zone changes its clocks twice in a day.
+    """
 
     def offset_s(unix_s: int) -> int:
         return (local(unix_s, zone).utcoffset() or timedelta()) // _SECOND

@@ -17,6 +17,7 @@ from pydantic import Field, field_validator, model_validator
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime.toml_file import read_toml
 
+# Decimals, so that a figure exactly on its limit meets it: 99.9 has no exact float.
 Percent = Annotated[Decimal, Field(ge=0, le=100)]
 Percentile = Annotated[Decimal, Field(ge=0, lt=100)]
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
@@ -25,6 +26,7 @@ WEEKDAYS = get_args(Weekday)
 
 
 class _Table(pydantic.BaseModel):
+    # A misspelt key must not silently leave a default in the contract.
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
     @model_validator(mode="before")
@@ -35,12 +37,16 @@ class _Table(pydantic.BaseModel):
                 near = get_close_matches(key.lower(), cls.model_fields, 1)
                 known = f"did you mean {near[0]}?" if near else f"use {', '.join(cls.model_fields)}"
                 raise ValueError(f"unknown key {key!r}: {known}")
+            # pydantic would take them for 1 and 0.
             if isinstance(values[key], bool):
                 raise ValueError(f"{key} cannot be true or false")
         return values
 
 
 class Thresholds(_Table):
+    """The limits that make a second severe, a period's data enough, and an incident shared."""
+
+    # G.826 calls a second severely errored from 30% of errored blocks on.
     severe_damaged_percent: Annotated[Percent, Field(gt=0)] = Decimal(30)
     severe_frozen_percent: Annotated[Percent, Field(gt=0)] = Decimal(30)
     min_measured_percent: Percent = Decimal(90)
@@ -50,16 +56,22 @@ class Thresholds(_Table):
 
 
 class PsnrTarget(_Table):
+    """A PSNR in dB that at most `percentile` percent of the seconds may fall below."""
+
     percentile: Percentile
     at_least: Decimal = Field(gt=0, le=100)
 
 
 class ScoreTarget(_Table):
+    """A score that at most `percentile` percent of the seconds may fall below."""
+
     percentile: Percentile
     at_least: Decimal = Field(ge=1, le=5)
 
 
 class Targets(_Table):
+    """What the contract promises. A row that misses any of these is a breach."""
+
     availability_percent: Percent | None = None
     errored_percent: Percent | None = None
     severely_errored_percent: Percent | None = None
@@ -74,7 +86,10 @@ class Targets(_Table):
 
 
 class Maintenance(_Table):
-    """With `weekdays` it is weekly, from time of day to time of day. No `channels` means all."""
+    """A window of time that counts in no figure.
+
+    With `weekdays` it is weekly, from time of day to time of day. No `channels` means all.
+    """
 
     start: datetime | time
     end: datetime | time
@@ -112,7 +127,10 @@ class Maintenance(_Table):
 
 
 class Tier(_Table):
-    """It applies if any of its conditions holds; without any, on every breach."""
+    """A credit, in percent of the fee, and the conditions on which it is owed.
+
+    It applies if any of its conditions holds; without any, on every breach.
+    """
 
     credit_percent: Percent
     availability_below_percent: Percent | None = None
@@ -121,6 +139,8 @@ class Tier(_Table):
 
 
 class Penalty(_Table):
+    """The fee, and the tiers of credit on it, of which the highest that applies is owed."""
+
     fee: Decimal = Field(ge=0, lt=10**15, decimal_places=6)
     currency: str
     tiers: tuple[Tier, ...] = Field(min_length=1)
@@ -134,6 +154,8 @@ class Penalty(_Table):
 
 
 class Policy(_Table):
+    """A contract's terms: which seconds count, their targets, and what a breach costs."""
+
     time_zone: str = "UTC"
     causes: tuple[CauseName, ...] = Field(get_args(CauseName), min_length=1)
     thresholds: Thresholds = Field(default_factory=lambda: Thresholds.model_validate({}))
@@ -162,7 +184,7 @@ class Policy(_Table):
 
 
 def load_policy(path: Path | str | None) -> Policy:
-    """The default policy if `path` is None."""
+    """The policy in a TOML file, or the default one if `path` is None."""
     values = {} if path is None else read_toml(path)
     if path is not None and not values:
         raise RrvqError(f"the policy {path} is empty")

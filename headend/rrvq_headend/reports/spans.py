@@ -21,6 +21,7 @@ def joined(starts: np.ndarray, ends: np.ndarray, gap_s: int = 1) -> np.ndarray:
 
 
 def holds(edges: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    # A second is inside a span if an odd number of edges lie at or before it.
     return (np.searchsorted(edges, seconds, "right") & 1).astype(bool)
 
 
@@ -41,7 +42,7 @@ def without(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def changes(points: np.ndarray, inside: np.ndarray) -> np.ndarray:
-    """The points at which `inside` turns on or off, from off."""
+    """The spans whose edges are the points at which `inside` turns on or off. It begins off."""
     return points[np.diff(inside, prepend=False)]
 
 

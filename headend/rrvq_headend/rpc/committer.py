@@ -34,7 +34,7 @@ log = logging.getLogger(__name__)
 
 
 def weight(request: UploadRequest) -> float:
-    """The work of storing it, in seconds without a map."""
+    """The work of storing an upload, in units of one second without a map."""
     return len(request.seconds) + sum(map(codec.map_blocks, request.seconds)) / _BLOCKS_PER_WEIGHT
 
 
@@ -52,7 +52,10 @@ class _Job:
 
 
 class Committer:
-    """Maps stay compressed until their group's turn. A stalled database holds up only a thread."""
+    """The thread that stores uploads, in groups that share a transaction.
+
+    Maps stay compressed until their group's turn. A stalled database holds up only this thread.
+    """
 
     def __init__(self, store: Store) -> None:
         self._store = store
@@ -102,7 +105,7 @@ class Committer:
         return not upload.done.done()
 
     def _admit(self, group: list[_Job]) -> list[_Job]:
-        """Refuse those that would give a receiver too many channels. One query serves for all."""
+        """The uploads that give no receiver too many channels. The others are refused."""
         if len(self._known_feeds) >= _MAX_KNOWN_FEEDS:
             self._known_feeds.clear()
         new = [each for each in group if each.max_channels and each.feed not in self._known_feeds]

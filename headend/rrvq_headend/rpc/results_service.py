@@ -20,7 +20,10 @@ from rrvq_headend.rpc.limits import Limits
 
 
 class ResultsService:
-    """Accepts any channel's name, since results may be older than the headend's channel list."""
+    """The gRPC service `Results`, which checks uploads and replies once they are stored.
+
+    It accepts any channel's name, since results may be older than the headend's channel list.
+    """
 
     def __init__(
         self, channels: Mapping[str, Channel], store: Store, committer: Committer, limits: Limits
@@ -40,6 +43,8 @@ class ResultsService:
             try:
                 self._check(request, call)
             except RrvqError as error:
+                # A refused upload costs as much as the largest, so that refusals are rate-limited
+                # too.
                 account.seconds.spend(codec.MAX_BATCH_SECONDS)
                 raise Refusal(StatusCode.INVALID_ARGUMENT, str(error)) from None
             finally:
@@ -47,9 +52,11 @@ class ResultsService:
             if request.seconds:
                 account.seconds.spend(weight(request))
                 max_channels = self._limits.channels_per_receiver if account.name else None
+                # The receiver empties its outbox on the reply, so the reply must follow the commit.
                 await self._committer.commit(request, call.channel, max_channels)
                 if channel := self._channels.get(call.channel):
                     await channel.thumbnails.keep(self._store, request.seconds)
+        # An empty upload is answered too: that is how a receiver learns the headend's time.
         await call.write(UploadReply(time_ms=round(1000 * time.time())))
 
     def _check(self, request: UploadRequest, call: Call) -> None:

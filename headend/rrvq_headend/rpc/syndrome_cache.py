@@ -13,13 +13,18 @@ _ENTRY_BYTES = 300
 
 
 class SyndromeCache:
+    """A cache of syndrome streams, from which the least recently used go first."""
+
     def __init__(self, max_bytes: int = CACHE_BYTES) -> None:
         self.size_bytes = 0
         self._max_bytes = max_bytes
         self._streams: OrderedDict[tuple[Channel, int, int], bytes] = OrderedDict()
 
     def get(self, channel: Channel, frame: int, part: int) -> bytes | None:
-        """None for a frame that is not here. Raises ValueError for a part that does not exist."""
+        """A frame's syndrome stream, built if need be; None if the channel lacks that frame.
+
+        Raises ValueError for a part that does not exist.
+        """
         key = (channel, frame, part)
         if (stream := self._streams.get(key)) is not None:
             self._streams.move_to_end(key)

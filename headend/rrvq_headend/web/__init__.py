@@ -1,1 +1,1 @@
-"""The web page and its JSON API. Only `command` and `serving` import without FastAPI."""
+"""The web page and its JSON API. Only `serving` may be imported without FastAPI."""

@@ -20,19 +20,26 @@ COOKIE_DAYS = 365
 MAX_FORM_BYTES = 16_384
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 _HOST = re.compile(r"(\[[0-9a-f:]+\]|[a-z0-9.-]+)(:[0-9]+)?", re.IGNORECASE)
+# A login leads back only to our own pages, so that no link can use it to redirect elsewhere.
 _OWN_PAGE = re.compile(r"\./[a-z]*(\?[!-~]*)?")
 
 router = APIRouter()
 
 
 def names_loopback(host_header: str) -> bool:
-    """Another site can point its name at 127.0.0.1, but the browser then sends that name."""
+    """Whether a request's Host is loopback, which stops DNS rebinding.
+
+    Another site can point its name at 127.0.0.1, but the browser then sends that name.
+    """
     found = _HOST.fullmatch(host_header)
     return found is not None and wire.is_loopback(f"{found[1]}:0")
 
 
 def admit(request: Request, site: TheSite) -> None:
-    """The token is looked up each time, so that revoking it takes effect at once."""
+    """Refuse a request without a viewer's token, if the site has a login.
+
+    The token is looked up each time, so that revoking it takes effect at once.
+    """
     if site.login:
         scheme, _, token = request.headers.get("authorization", "").partition(" ")
         if scheme.lower() != "bearer":
@@ -43,7 +50,10 @@ def admit(request: Request, site: TheSite) -> None:
 
 
 def here(request: Request) -> str:
-    """Relative, like every link, so that a proxy may serve the page under a path."""
+    """The request's own address.
+
+    It is relative, like every link, so that a proxy may serve the page under a path.
+    """
     return f".{request.scope['path']}?{request.query_params}".removesuffix("?")
 
 
@@ -61,6 +71,7 @@ async def log_in(request: Request, site: TheSite) -> Response:
         message = "That is not a valid viewer's token."
         return render(request, "login.html", 401, _CHALLENGE, message=message, back=back)
     response = RedirectResponse(back, 303)
+    # Behind a proxy that ends TLS, our own scheme is http.
     secure = "https" in (request.scope["scheme"], request.headers.get("x-forwarded-proto"))
     response.set_cookie(
         COOKIE, token, COOKIE_DAYS * 86_400, secure=secure, httponly=True, samesite="lax"
@@ -77,11 +88,13 @@ async def log_out(request: Request) -> Response:
 
 
 def _viewer(site: Site, token: str) -> str | None:
+    # A text that is no token costs no query.
     holder = tokens.check(site.store, token) if name_in(token) else None
     return holder.name if holder and holder.role == tokens.Role.VIEWER else None
 
 
 async def _form(request: Request) -> dict[str, str]:
+    # Another site must not log a browser in or out. Programs send no such header.
     if request.headers.get("sec-fetch-site", "same-origin") not in ("same-origin", "none"):
         raise HTTPException(403, "This form was sent from another site.")
     body = b""

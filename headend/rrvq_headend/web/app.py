@@ -22,6 +22,7 @@ from rrvq_headend.web.site import Site
 
 log = logging.getLogger(__name__)
 
+# Pages show names from the network, so they may load and run nothing but our own files.
 HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
@@ -56,6 +57,7 @@ def make_app(store: Store, policy: Policy, *, login: bool) -> FastAPI:
 
 
 def _static(name: str) -> Response:
+    # A fixed list, so that no name in a request can reach another file.
     if name not in _FILES:
         raise HTTPException(404)
     folder, media_type = _FILES[name]

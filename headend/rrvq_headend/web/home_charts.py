@@ -30,6 +30,8 @@ _LANES = {
 
 @dataclass(frozen=True)
 class HomeCharts:
+    """The charts of one home's page. `packets` is None if none were lost."""
+
     score: Chart
     psnr: Chart
     frames: Chart
@@ -41,7 +43,7 @@ class HomeCharts:
 def home_charts(
     buckets: Sequence[Bucket], zone: ZoneInfo, link: Callable[[Bucket], str | None]
 ) -> HomeCharts:
-    """`link` gives where a click on a bucket leads."""
+    """The charts of a timeline. `link` gives where a click on a bucket leads."""
 
     def blank(low: float, high: float, text: Callable[[Bucket], str]) -> Chart:
         chart = Chart(zone, buckets[0].start, buckets[-1].end, low, high)
@@ -71,6 +73,7 @@ def home_charts(
     for each in buckets:
         frames.box("severe", _when(each), 0, each.missing_frames)
 
+    # Sequence numbers count losses better than continuity counters, which wrap at 16.
     rtp = any(each.rtp_lost for each in buckets)
     losses = [each.rtp_lost if rtp else each.ts_continuity_errors for each in buckets]
     packets = counted(losses, _loss_text) if any(losses) else None
@@ -81,10 +84,14 @@ def home_charts(
 
 
 def strip(glance: Glance, length_s: int, zone: ZoneInfo) -> Chart:
-    """Its last `length_s` seconds, which divide into the cells. A cell shows its worst kind."""
+    """A feed's last `length_s` seconds as a row of cells, each of which shows its worst kind.
+
+    `length_s` must divide evenly into the cells.
+    """
     cells = glance.kinds[-length_s:].reshape(min(_CELLS, length_s), -1)
     blind = (cells == ledger.NO_REFERENCE).any(axis=1)
     worst = cells.max(axis=1)
+    # The kinds rank clean above no reference, but a cell must not look clean if partly unseen.
     worst[blind & (worst == ledger.CLEAN)] = ledger.NO_REFERENCE
     chart = Chart(zone, 0, len(cells), 0, 1)
     starts = np.flatnonzero(np.diff(worst, prepend=255)).tolist()

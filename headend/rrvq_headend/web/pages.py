@@ -1,4 +1,4 @@
-"""The pages. All are made here, and `live.js` only fetches them again."""
+"""The HTML pages. The server renders all of them, and `live.js` only fetches them again."""
 
 from __future__ import annotations
 
@@ -36,6 +36,8 @@ router = APIRouter()
 
 @dataclass(frozen=True)
 class Paging:
+    """One page of a list of `total` rows."""
+
     wanted: int
     total: int
 
@@ -45,7 +47,7 @@ class Paging:
 
     @property
     def page(self) -> int:
-        """A live list may shrink under its reader."""
+        """The wanted page, or the last: a live list may shrink under its reader."""
         return min(self.wanted, self.pages)
 
     @property
@@ -175,7 +177,10 @@ def _choices(scope: Scope, default: str) -> dict[str, Any]:
 
 
 def _timeline(site: Site, feed: Feed, start: int, end: int) -> tuple[list[Bucket], HomeCharts]:
-    """A click on a bucket leads to a closer look, and on one errored second to its incident."""
+    """A feed's buckets and their charts.
+
+    A click on a bucket leads to a closer look, and on one errored second to its incident.
+    """
     zone, names = site.policy.zone, {"receiver": feed.receiver, "channel": feed.channel}
 
     def link(bucket: Bucket) -> str | None:

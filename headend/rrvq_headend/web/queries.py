@@ -29,7 +29,10 @@ StateName = Literal["", "no_signal", "errored", "silent", "no_reference", "clean
 
 @dataclass(frozen=True)
 class Scope:
-    """`feeds` are those that were asked for, of `everyone`. An empty name means any."""
+    """The feeds and the period that a request asks for.
+
+    `feeds` are those that were asked for, of `everyone`. An empty name means any.
+    """
 
     site: Site
     everyone: Sequence[Feed]
@@ -47,7 +50,10 @@ class Scope:
         return self.feeds[0]
 
     def preset(self, default: str) -> str:
-        """The `last` that applies: none if times were given, and all if the default holds all."""
+        """The value of `last` that applies.
+
+        It is empty if times were given, and "all" if the default would cover all stored time.
+        """
         if self.last or self.start is not None or self.end is not None:
             return self.last
         return default if self._since(default) > self._stored[0] else "all"
@@ -62,7 +68,7 @@ class Scope:
         return Selection(start, end, self.channel or None, self.receiver or None)
 
     def period(self, default: str = "all") -> tuple[int, int]:
-        """Of the one feed."""
+        """The start and end of the period, for a request that names one feed."""
         start, end = self.selection(default).period(self.feed)
         if start == end:
             raise HTTPException(404, "This home has no results in that period.")

@@ -20,7 +20,10 @@ _TIMES = {"start": "from", "end": "to", "at": "at"}
 
 
 def address(zone: ZoneInfo, route: str, /, **values: Any) -> str:
-    """`start`, `end` and `at` are Unix time. What is None or empty is left out."""
+    """A relative link to a route.
+
+    `start`, `end` and `at` are Unix time. What is None or empty is left out.
+    """
     query = {}
     for name, value in values.items():
         if name in _TIMES and isinstance(value, int):

@@ -26,7 +26,7 @@ MAX_CONNECTIONS = 500
 def check_page(
     listen: str, *, certificate: Path | None = None, key: Path | None = None, insecure: bool = False
 ) -> None:
-    """What `serve_page` would refuse, for a command to find out before it starts anything."""
+    """Raise what `serve_page` would, so that a command finds out before it starts anything."""
     if not (find_spec("fastapi") and find_spec("uvicorn")):
         raise RrvqError('the web page needs FastAPI and uvicorn: run pip install "rrvq[web]"')
     if certificate and key:
@@ -55,7 +55,7 @@ def serve_page(
     require_tokens: bool = False,
     insecure: bool = False,
 ) -> Iterator[str]:
-    """Log and yield the page's URL, which can be called at once."""
+    """Serve the page in the background, and log and yield its URL, which works at once."""
     check_page(listen, certificate=certificate, key=key, insecure=insecure)
     import uvicorn
 
@@ -84,6 +84,7 @@ def serve_page(
     except OSError as error:
         raise RrvqError(f"cannot serve the page with {certificate}: {error}") from None
     server = uvicorn.Server(config)
+    # We bind the socket ourselves, so that its port is known and open before uvicorn has started.
     with _listening(listen) as listener:
         scheme, host = "https" if certificate else "http", listen.rpartition(":")[0]
         url = f"{scheme}://{host}:{listener.getsockname()[1]}/"

@@ -26,6 +26,8 @@ MAX_WAITING = 12
 
 
 class Site:
+    """The database and the policy behind the page, with the limits on reading them."""
+
     def __init__(self, store: Store, policy: Policy, *, login: bool) -> None:
         self.store = store
         self.policy = policy
@@ -37,11 +39,13 @@ class Site:
         self._fresh_until = -math.inf
 
     def fleet(self) -> tuple[list[Glance], int]:
-        """With the Unix time of the reading, which all viewers share."""
+        """The fleet and the Unix time of its reading, which all viewers share."""
         with self._glancing:
             if (began := time.monotonic()) >= self._fresh_until:
                 now = int(time.time())
                 self._fleet, self.last_failure = (fleet(self.store, now), now), ""
+                # A large fleet is read less often, so that the page leaves the CPU to the
+                # receivers' answers.
                 rest_s = min(max(FLEET_FRESH_S, 10 * (time.monotonic() - began)), FLEET_STALE_S)
                 self._fresh_until = time.monotonic() + rest_s
             return self._fleet
@@ -72,7 +76,10 @@ class Site:
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
-        """Those that wait are counted too, since each holds a thread that the fleet may need."""
+        """Wait for the turn to reckon, which one request has at a time.
+
+        Those that wait are limited too, since each holds a thread that the fleet page may need.
+        """
         busy = HTTPException(503, "The server is busy with other reports. Try again soon.")
         if not self._queue.acquire(blocking=False):
             raise busy

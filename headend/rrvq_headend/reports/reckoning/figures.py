@@ -21,9 +21,10 @@ from rrvq_headend.reports.reckoning.reading import count_states
 
 @dataclass(frozen=True)
 class Figures:
-    """The first four add up to the period. docs/reports.md defines them all.
+    """One feed's counts of seconds, PSNR and score over a period.
 
-    A PSNR is infinite for a perfect picture. What nothing was measured for is None.
+    The first four add up to the period. docs/reports.md defines them all. A PSNR is infinite for a
+    perfect picture. A figure is None if nothing was measured for it.
     """
 
     measured_s: int
@@ -75,14 +76,16 @@ def reckon(
     period: np.ndarray,
     maintenance: np.ndarray,
 ) -> Figures:
-    """`period` and `maintenance` are spans, and `graded` covers the period."""
+    """A feed's figures. `period` and `maintenance` are spans, and `graded` covers the period."""
     open_time = spans.without(period, maintenance)
+    # As in G.826, errored seconds count in available time only.
     available = spans.without(open_time, graded.unavailable)
     counts = count_states(connection, graded.feed.id, graded.hours, open_time)
     states = np.flatnonzero(counts)
     counts, kinds = counts[states], ledger.kind_of(states)
     measured, counted = kinds >= ledger.CLEAN, cause_counts(states, policy)
     by_cause = np.bincount(ledger.cause_of(states), counts * measured, len(ledger.CAUSES))
+    # The first bin holds the seconds without a score.
     scores = np.bincount(ledger.score_of(states), counts * (measured & counted), 1)[1:]
 
     faults = graded.hours.faults.during(*(period[[0, -1]] if len(period) else (0, 0)))
@@ -126,7 +129,7 @@ def reckon(
 
 
 def by_name(seconds: np.ndarray) -> dict[Cause, int]:
-    """From counts in the order of `ledger.CAUSES`. The cause `none` is left out."""
+    """Seconds by cause, from counts in the order of `ledger.CAUSES`. `none` is left out."""
     pairs = zip(ledger.CAUSES, seconds, strict=True)
     return {cause: int(count) for cause, count in pairs if cause != Cause.NONE}
 
@@ -136,12 +139,15 @@ def _count(seconds: np.ndarray, period: np.ndarray) -> int:
 
 
 def _rank(percentile: Decimal, seconds: int) -> int:
-    """From 0 for the worst. So a target is met if at most that share of the seconds is below it."""
+    """The rank of the second at a percentile, from 0 for the worst.
+
+    It is rounded down, so a target is met if at most that share of the seconds is below it.
+    """
     return math.floor(percentile * seconds / 100)
 
 
 def _mean_score(scores: np.ndarray) -> float | None:
-    """`scores` counts the seconds at 0.01, 0.02 and so on."""
+    """The mean of a histogram that counts the seconds at a score of 0.01, 0.02 and so on."""
     total = float((scores * np.arange(1, len(scores) + 1)).sum())
     return total / float(scores.sum()) / 100 if total else None
 

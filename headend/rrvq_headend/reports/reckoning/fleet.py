@@ -21,7 +21,7 @@ _FEEDS_AT_ONCE = 500
 
 
 class State(StrEnum):
-    """The worst first."""
+    """A feed's state on the fleet page, the worst first."""
 
     NO_SIGNAL = "no_signal"
     ERRORED = "errored"
@@ -35,7 +35,11 @@ _STATES = tuple(State)
 
 @dataclass(frozen=True, eq=False)
 class Glance:
-    """`last_state` is that at the feed's end, and `kinds` uint8 (900,) for the seconds before."""
+    """One feed as the fleet page shows it.
+
+    `last_state` is its state when its results ended, and `kinds` is uint8 (900,) for the seconds
+    before that.
+    """
 
     feed: Feed
     state: State
@@ -48,7 +52,7 @@ class Glance:
 
 
 def fleet(store: Store, now_s: float) -> list[Glance]:
-    """The worst first."""
+    """A glance at every feed, the worst first."""
     glances: list[Glance] = []
     with store.database.reading() as connection:
         feeds = list_feeds(connection)
@@ -59,13 +63,17 @@ def fleet(store: Store, now_s: float) -> list[Glance]:
 
 
 def is_silent(feed: Feed, now_s: float) -> bool:
-    """Results from the future are a file's, and say nothing of now either."""
+    """Whether a feed's results end far from now.
+
+    Results from the future are a file's, and say nothing of now either.
+    """
     return abs(now_s - feed.end) > SILENT_S
 
 
 def _latest_states(connection: sa.Connection, feeds: Sequence[Feed]) -> np.ndarray:
-    """uint16 (feeds, 900)."""
+    """The states of each feed's last quarter of an hour: uint16 (feeds, 900)."""
     indices = {feed.id: (index, feed.end) for index, feed in enumerate(feeds)}
+    # Rows begin on the clock's quarters, so a feed's last 900 seconds may lie in two.
     wanted = [(feed.id, feed.end - 2 * QUARTER_S + 1, feed.end) for feed in feeds]
     states = np.zeros((len(feeds), 3 * QUARTER_S), ledger.WORD)
     for row in bulk.select(connection, schema.states, wanted):

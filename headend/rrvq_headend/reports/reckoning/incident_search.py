@@ -21,7 +21,7 @@ _FIRST_REACH_S = 600
 def list_incidents(
     store: Store, policy: Policy, selection: Selection, indices: range, *, latest: bool
 ) -> tuple[list[Incident], int]:
-    """Those at `indices` in order of lateness or else of bad seconds, and how many there are."""
+    """A page of incidents, the latest or else the largest first, and how many there are in all."""
     receiver, ranked, total = selection.receiver, [], 0
     with store.database.reading() as connection:
         channels = defaultdict(list)
@@ -57,6 +57,7 @@ def incident_at(
             if (leader := found.holding(receiver, at)) is None:
                 break
             incident = found.describe(connection, leader, receiver, policy)
+            # Near the edge of what was read, the incident may go on, or have other homes in it.
             if max(at - incident.start, incident.end - at) + RUN_S + TOGETHER_S < reach_s:
                 return incident
             reach_s *= 8

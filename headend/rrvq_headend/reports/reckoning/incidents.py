@@ -24,8 +24,9 @@ _START, _END, _BAD_S, _SEVERE_S, _LOSSES = range(5)
 
 @dataclass(frozen=True)
 class Incident:
-    """Times are Unix time, and counts are summed over `receivers`.
+    """A run of bad seconds in one home, or in many homes of a channel at once.
 
+    Times are Unix time, and counts are summed over `receivers`.
     `cause` and all that is `worst_` are of the home that it hit hardest. `worst` is that second
     with its map and metrics, or None once they have expired.
     """
@@ -53,7 +54,11 @@ class Incident:
 
 @dataclass(frozen=True, eq=False)
 class Home:
-    """`runs` is int64 (incidents, 6): start, end, bad and severe seconds, and the two losses."""
+    """One feed's measured time, and its runs of bad seconds.
+
+    `runs` is int64 (incidents, 6): start, end, bad and severe seconds, lost RTP packets and
+    continuity errors.
+    """
 
     feed: Feed
     measured: np.ndarray
@@ -64,6 +69,7 @@ class Home:
         bad, severe = (
             each[spans.holds_sorted(open_time, each)] for each in (graded.errored, graded.severe)
         )
+        # Ten seconds that are not bad end an incident, as they end unavailable time.
         edges = spans.joined(bad, bad + 1, RUN_S).reshape(-1, 2)
         faults = graded.hours.faults
         # A packet is lost a little before the frame that it damages is shown.
@@ -77,19 +83,23 @@ class Home:
 
 
 class ChannelIncidents:
+    """The incidents of all homes on a channel, with those that began together made one.
+
+    An incident is known by its leader, the index of one of its runs.
+    """
+
     def __init__(self, homes: Sequence[Home], limits: Thresholds) -> None:
         self._homes = homes
         self._runs = np.concatenate([home.runs for home in homes])
         self._owners = np.repeat(np.arange(len(homes)), [len(home.runs) for home in homes])
         measured = np.concatenate([home.measured for home in homes])
         self._measured = np.sort(measured[0::2]), np.sort(measured[1::2])
-        # An incident is known by its leader, the index of one of its runs.
         self._leaders = np.arange(len(self._runs))
         self._shared = np.zeros(len(self._runs), bool)
         self._group(limits)
 
     def counts(self) -> dict[int, tuple[int, int]]:
-        """By feed: all its incidents, and those that it shared."""
+        """For each feed's id, the number of its incidents and of those that it shared."""
         shared = np.bincount(self._owners[self._shared], minlength=len(self._homes))
         pairs = zip(self._homes, shared.tolist(), strict=True)
         return {home.feed.id: (len(home.runs), count) for home, count in pairs}
@@ -108,13 +118,16 @@ class ChannelIncidents:
         return next(iter(self._leaders[own & during].tolist()), None)
 
     def latest(self, receiver: str | None, limit: int) -> list[tuple[int, int, int]]:
-        """As `largest`, of those that began last."""
+        """The incidents that began last, in the form of `largest`."""
         leaders, starts, sizes = self.involving(receiver), self._runs[:, _START], self._sizes()
         leaders = leaders[np.argsort(-starts[leaders], kind="stable")[:limit]]
         return [(int(sizes[each]), int(starts[each]), int(each)) for each in leaders]
 
     def largest(self, receiver: str | None, limit: int) -> list[tuple[int, int, int]]:
-        """Bad seconds, start and leader of those with the most, and of equals the earliest."""
+        """The incidents with the most bad seconds, as (bad seconds, start, leader).
+
+        Of equals, the earliest comes first.
+        """
         leaders, sizes = self.involving(receiver), self._sizes()
         if len(leaders) > limit > 0:
             leaders = leaders[sizes[leaders] >= np.partition(sizes[leaders], -limit)[-limit]]
@@ -125,7 +138,7 @@ class ChannelIncidents:
     def describe(
         self, connection: sa.Connection, leader: int, receiver: str | None, policy: Policy
     ) -> Incident:
-        """With a `receiver`, the cause and the worst second are that home's."""
+        """An incident in full. With a `receiver`, its cause and worst second are that home's."""
         shared = bool(self._shared[leader])
         members = np.flatnonzero(self._leaders == leader) if shared else np.array([leader])
         runs = self._runs[members]
@@ -175,6 +188,7 @@ class ChannelIncidents:
         sizes = np.searchsorted(starts, starts + TOGETHER_S) - np.arange(len(starts))
         homes = np.arange(len(self._homes) + 1).tolist()
         shares = np.array([math.ceil(limits.shared_percent * count / 100) for count in homes])
+        # The share is of the homes that were measuring then, since no others could have seen it.
         needed = np.maximum(limits.shared_homes, shares[self._measuring(starts)])
         firsts = np.flatnonzero(sizes >= needed)
         # The fullest window first, so that one home's fault just before cannot split a group.

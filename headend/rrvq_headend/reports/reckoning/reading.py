@@ -19,7 +19,10 @@ _COUNT_SET_ASIDE = sa.text(
 
 @dataclass(frozen=True)
 class Feed:
-    """From its first stored second to the end of its last, in Unix time."""
+    """One receiver on one channel.
+
+    It lasts from its first stored second to the end of its last, in Unix time.
+    """
 
     id: int
     receiver: str
@@ -54,7 +57,7 @@ class Hours:
 
 
 def list_feeds(connection: sa.Connection, channel: str | None = None) -> list[Feed]:
-    """Those with any stored time, by receiver and channel."""
+    """The feeds with any stored time, in order of receiver and channel."""
     feed, hour = schema.feeds.c, schema.hours.c
 
     def edge(offset: sa.ColumnElement, order: sa.UnaryExpression) -> sa.ScalarSelect:
@@ -73,7 +76,7 @@ def count_set_aside(connection: sa.Connection, feed_id: int, start: int, end: in
 
 
 def read_hours(connection: sa.Connection, feed_id: int, start: int, end: int) -> Hours:
-    """Every hour that the period touches."""
+    """A feed's roll-ups and faults, for every hour that the period touches."""
     start, end = start - start % HOUR_S, end + -end % HOUR_S
     names = ("start", "measured", "histogram")
     found = bulk.select_columns(connection, schema.hours, names, (feed_id, start, end))
@@ -109,7 +112,10 @@ def read_states(
 def count_states(
     connection: sa.Connection, feed_id: int, hours: Hours, period: np.ndarray
 ) -> np.ndarray:
-    """The seconds of `period` in each state: from roll-ups, but for hours that it cuts."""
+    """The number of seconds of `period` in each state.
+
+    Whole hours come from their roll-ups, and those that the period cuts from their seconds.
+    """
     whole = spans.of(
         (low + -low % HOUR_S, high - high % HOUR_S) for low, high in spans.pairs(period)
     )
@@ -123,5 +129,5 @@ def count_states(
 
 
 def _each(starts: np.ndarray, blobs: Sequence[bytes], item_bytes: int) -> np.ndarray:
-    """Its row's start, for each item in the blobs."""
+    """For each item in the blobs, the start of the row that it came from."""
     return np.repeat(starts, np.fromiter(map(len, blobs), np.int64, len(blobs)) // item_bytes)

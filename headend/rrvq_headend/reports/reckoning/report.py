@@ -24,7 +24,10 @@ from rrvq_headend.reports.reckoning.verdicts import Verdict, judge
 
 @dataclass(frozen=True)
 class Selection:
-    """Unix time, `end` excluded. Where one is None, each feed's own stored time gives it."""
+    """The period and the feeds that a report is asked for.
+
+    Times are Unix time, `end` excluded. Where one is None, each feed's own stored time gives it.
+    """
 
     start: int | None = None
     end: int | None = None
@@ -43,6 +46,8 @@ class Selection:
 
 @dataclass(frozen=True)
 class Row:
+    """One feed's line in a report: its period, its figures and its verdict."""
+
     receiver: str
     channel: str
     start: int
@@ -57,7 +62,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Report:
-    """Rows by receiver and channel, and the incidents with the most bad seconds first."""
+    """An SLA report: rows by receiver and channel, and incidents, the largest first."""
 
     policy: Policy
     selection: Selection
@@ -83,7 +88,11 @@ def build_report(
     max_incidents: int = 10,
     max_steps: int = 0,
 ) -> Report:
-    """With `max_steps`, all rows have their seconds in the same steps too: about that many."""
+    """The report on the selected feeds.
+
+    With `max_steps`, each row also has its seconds counted in about that many steps of time, which
+    are the same for all rows.
+    """
     rows: list[Row] = []
     largest = []
     with store.database.reading() as connection:
@@ -119,7 +128,10 @@ def _channel(
     selection: Selection,
     edges: np.ndarray | None,
 ) -> tuple[list[Row], ChannelIncidents]:
-    """The homes that were not asked for are read too: they tell whose fault an incident was."""
+    """One channel's rows and incidents.
+
+    The homes that were not asked for are read too: they tell whose fault an incident was.
+    """
     periods = {
         feed.id: selection.period(feed)
         for feed in feeds

@@ -22,7 +22,7 @@ _WIDTHS_S = (
 
 
 class Step(NamedTuple):
-    """Unix time, and seconds as in `Figures`."""
+    """One step of a chart: its Unix times, and its seconds, counted as in `Figures`."""
 
     start: int
     end: int
@@ -38,11 +38,15 @@ def round_width_s(length_s: int, most: int) -> int:
 
 
 def round_times(zone: ZoneInfo, start: int, end: int, width_s: int) -> list[int]:
-    """Those from `start` to `end`, both included. Days begin at local midnight."""
+    """The round local times, `width_s` apart, from `start` to `end`, both included.
+
+    Days begin at local midnight.
+    """
     first = local(start, zone)
     if width_s < DAY_S:
         offset_s = int((first.utcoffset() or timedelta()).total_seconds())
         return list(range(start + -(start + offset_s) % width_s, end + 1, width_s))
+    # By the calendar, since a day on which the clocks change does not have 24 hours.
     days = range(first.toordinal(), local(end, zone).toordinal() + 1, width_s // DAY_S)
     midnights = (parse_time(date.fromordinal(day).isoformat(), zone) for day in days)
     return [each for each in midnights if start <= each <= end]
@@ -54,7 +58,7 @@ def step_edges(zone: ZoneInfo, start: int, end: int, most: int) -> np.ndarray:
 
 
 def count_steps(graded: Graded, open_time: np.ndarray, edges: np.ndarray) -> tuple[Step, ...]:
-    """`open_time` is the period less maintenance, as spans."""
+    """A feed's seconds in each step. `open_time` is the period less maintenance, as spans."""
     measured = spans.both(open_time, graded.hours.measured)
     available = spans.without(measured, graded.unavailable)
     measured_s, available_s = (np.diff(_before_s(each, edges)) for each in (measured, available))

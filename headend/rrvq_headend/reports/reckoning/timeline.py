@@ -19,7 +19,9 @@ from rrvq_headend.reports.reckoning.reading import read_faults, read_states
 
 @dataclass(frozen=True)
 class Bucket:
-    """Scores and causes include seconds without a reference; a PSNR is of measured ones only.
+    """One feed's figures for a stretch of a timeline.
+
+    Scores and causes include seconds without a reference; a PSNR is of measured ones only.
 
     A PSNR is that of the mean MSE: infinite for a perfect picture, and None without any. The
     interval's ends come from the means of the seconds' own, and are None if one has none.
@@ -46,7 +48,10 @@ class Bucket:
 def timeline(
     store: Store, receiver: str, channel: str, start: int, end: int, max_buckets: int
 ) -> list[Bucket]:
-    """Buckets of equal whole seconds, the last perhaps shorter. None for an unknown feed."""
+    """A period in buckets of equal whole seconds, the last perhaps shorter.
+
+    The list is empty for an unknown feed.
+    """
     if end <= start or max_buckets < 1:
         raise RrvqError("a timeline needs a period that ends after it starts, and a bucket")
     width_s = -((start - end) // max_buckets)
@@ -93,6 +98,7 @@ def timeline(
             mean_score=float(total[index] / scored[index] / 100) if scored[index] else None,
             worst_score=float(worst[index] / 100) if scored[index] else None,
             psnr_db=_psnr_db(mse[index]),
+            # The higher MSE is the lower PSNR.
             psnr_low_db=_psnr_db(mse_high[index]),
             psnr_high_db=_psnr_db(mse_low[index]),
             causes=by_name(causes[index]),

@@ -14,7 +14,10 @@ from rrvq_headend.reports.reckoning.figures import Figures
 
 @dataclass(frozen=True)
 class Check:
-    """One target. `name` is its key in the policy, and gives the unit of `limit` and `value`."""
+    """One target, with the value that was measured and whether that meets it.
+
+    `name` is its key in the policy, and gives the unit of `limit` and `value`.
+    """
 
     name: str
     percentile: Decimal | None
@@ -26,7 +29,10 @@ class Check:
 
 @dataclass(frozen=True)
 class Verdict:
-    """`met` is None for "not enough data". `credit` is None then, and without a penalty."""
+    """Whether a feed met all its targets, and the credit that it is owed.
+
+    `met` is None for "not enough data". `credit` is None then, and if the policy has no penalty.
+    """
 
     met: bool | None
     checks: tuple[Check, ...]
@@ -39,12 +45,14 @@ class Verdict:
 
 def judge(figures: Figures, policy: Policy) -> Verdict:
     limits = policy.thresholds
+    # Maintenance is left out: no measurement is owed for it.
     due_s = figures.measured_s + figures.no_reference_s + figures.unmeasured_s
     enough = figures.measured_s >= max(
         Decimal(limits.min_measured_s), limits.min_measured_percent * due_s / 100
     )
     checks = tuple(_checks(figures, policy.targets, enough=enough))
     outcomes = {check.met for check in checks}
+    # One missed target is a breach, even if another has no seconds to judge.
     met = False if False in outcomes else None if None in outcomes else True
     if policy.penalty is None or met is None:
         return Verdict(met, checks, None)
@@ -93,6 +101,7 @@ def _credit(figures: Figures, penalty: Penalty, *, met: bool) -> Decimal:
             for index, (value, limit) in enumerate(zip(_percents(figures), limits, strict=True))
             if limit is not None
         ]
+        # A tier without conditions applies on every breach.
         if any(conditions or [not met]):
             percent = max(percent, tier.credit_percent)
     return (penalty.fee * percent / 100).quantize(Decimal("0.01"), ROUND_HALF_UP)

@@ -28,10 +28,19 @@ _LEAST_HEIGHT = 1.5
 
 Stretch = tuple[int, int]
 
+CELL = 10
+# A band's highest PSNR, and the side of its squares.
+BANDS = ((40, 3), (35, 5), (30, 7), (25, 9), (20, 10))
+# The level at which a receiver, too, counts a block as visibly damaged.
+_VISIBLE_DB = 30
+
 
 @dataclass
 class Chart:
-    """`kind` is a class of the style sheet. The value `low` is at the bottom."""
+    """A chart over time, as lists of shapes.
+
+    A shape's `kind` is a class of the style sheet. The value `low` is at the bottom.
+    """
 
     zone: ZoneInfo
     start: int
@@ -82,7 +91,7 @@ class Chart:
             self.box(kind, when, self.low, self.high)
 
     def line(self, kind: str, points: Iterable[tuple[Stretch, float | None]]) -> None:
-        """Level over each stretch, and broken where there is no value."""
+        """Add a line that is level over each stretch, and broken where there is no value."""
         moves, reached = [], None
         for (start, end), value in points:
             if value is not None:
@@ -98,8 +107,23 @@ class Chart:
         return self.x(when[0]), round(self.x(when[1]) - self.x(when[0]), 2)
 
 
+@dataclass(frozen=True)
+class HeatMap:
+    """A frame's block map as squares that grow with the error, over its thumbnail if it has one.
+
+    Sizes are in tenths of a block. `squares` is an SVG path for each band.
+    """
+
+    width: float
+    height: float
+    squares: tuple[str, ...]
+    blocks: int
+    visible_blocks: int
+    picture: str | None
+
+
 def round_above(value: float) -> float:
-    """The least number that halves roundly, and is no less than `value`, which is above 0."""
+    """The top of an axis: the least round number, with a round half, that reaches `value` > 0."""
     power = 10.0 ** math.floor(math.log10(value))
     return next(each * power for each in (1, 2, 4, 6, 10) if each * power >= value * (1 - 1e-9))
 
@@ -158,26 +182,8 @@ def _percent(part: int, whole: int) -> float | None:
     return 100 * part / whole if whole else None
 
 
-CELL = 10
-# A band's highest PSNR, and the side of its squares.
-BANDS = ((40, 3), (35, 5), (30, 7), (25, 9), (20, 10))
-_VISIBLE_DB = 30
-
-
-@dataclass(frozen=True)
-class HeatMap:
-    """Sizes are in tenths of a block. `squares` is an SVG path for each band."""
-
-    width: float
-    height: float
-    squares: tuple[str, ...]
-    blocks: int
-    visible_blocks: int
-    picture: str | None
-
-
 def heat_map(store: Store, incident: Incident) -> HeatMap | None:
-    """Of its worst frame. None once that has expired."""
+    """The heat map of an incident's worst frame; None once that has expired."""
     blocks = incident.worst.worst_map if incident.worst else None
     if blocks is None:
         return None

@@ -25,6 +25,7 @@ _TOTALS = ("measured_s", "available_s", "unavailable_s", "errored_s", "severely_
 def environment(*folders: Path) -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=jinja2.FileSystemLoader([*folders, TEMPLATES]),
+        # Names come from receivers and users, and must stay text.
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -44,7 +45,7 @@ def environment(*folders: Path) -> jinja2.Environment:
 
 
 def as_html(report: Report, store: Store) -> str:
-    """`report` was built with `max_steps`. The store gives the thumbnails."""
+    """The report as a page. It must have been built with `max_steps`; `store` has thumbnails."""
     return environment().get_template("document.html").render(contents(report, store))
 
 

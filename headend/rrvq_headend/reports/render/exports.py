@@ -32,6 +32,7 @@ _COLUMNS = (
     *("receiver", "channel", "start", "end", "met", "verdict", "missed_targets"),
     *("credit", "currency", *_FIGURES, *_COUNTS),
 )
+# A spreadsheet may run a cell that begins with one of these, or with its full-width form.
 _FORMULA_SIGNS = "=+-@\uff1d\uff0b\uff0d\uff20"
 
 
@@ -69,7 +70,7 @@ def target_name(check: Check) -> str:
 
 
 def plain(value: Any) -> Any:
-    """Dataclasses and policy tables as what JSON can hold. It has no infinity: that is null."""
+    """Dataclasses and policy tables as JSON's types. Infinity, which JSON lacks, becomes null."""
     if isinstance(value, float | Decimal):
         return float(value) if math.isfinite(value) else None
     if isinstance(value, date | time):
@@ -112,6 +113,7 @@ def incident_values(incident: Incident, zone: ZoneInfo) -> dict[str, Any]:
 
 
 def _money(amount: Decimal | None) -> str | None:
+    # Text, since a JSON number is read as a float, which cannot hold every amount.
     return None if amount is None else str(amount)
 
 

@@ -20,7 +20,7 @@ _INCIDENTS = ("<Homes", "<Channel", "<Start", "Lasted\ns", "Bad\ns", "<Cause", "
 
 
 def as_table(report: Report) -> str:
-    """The report has at least one row."""
+    """The report as text. It must have at least one row."""
     rows, penalty = report.rows, report.policy.penalty
     start, end = min(row.start for row in rows), max(row.end for row in rows)
     period = f"From {_time(start, report)} to {_time(end, report)}, {report.policy.time_zone}"
@@ -94,6 +94,7 @@ def _time(unix_s: int, report: Report) -> str:
 def _folded(text: str) -> list[str]:
     lines = [""]
     for word in (part for whole in text.split(" ") for part in chop_cells(whole, WIDTH - 2)):
+        # Widths are in a terminal's cells, as some characters take two.
         if cell_len(f"{lines[-1]} {word}") > WIDTH:
             lines.append(" ")
         lines[-1] = f"{lines[-1]} {word}" if lines[-1] else word
@@ -101,7 +102,10 @@ def _folded(text: str) -> list[str]:
 
 
 def _grid(heads: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
-    """A heading that begins with < is set to the left. The first two columns hold names."""
+    """The lines of a table, whose first two columns hold names and may fold.
+
+    A heading that begins with < is set to the left.
+    """
     titles = [("\n" + head.lstrip("<")).split("\n")[-2:] for head in heads]
     grid = [*zip(*titles, strict=True), *([str(cell) for cell in row] for row in rows)]
     widths = [max(map(cell_len, column)) for column in zip(*grid, strict=True)]

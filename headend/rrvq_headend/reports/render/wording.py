@@ -22,9 +22,13 @@ _UNITS = ((DAY_S, "d"), (HOUR_S, "h"), (MINUTE_S, "min"), (1, "s"))
 
 
 def rounded(value: float | None, decimals: int, *, up: bool = False) -> str:
-    """Towards the worse side, so that no figure seems to meet a target that it misses."""
+    """A figure as text, rounded down, or else `up`.
+
+    Callers round towards the worse side, so that no figure seems to meet a target that it misses.
+    """
     if value is None or math.isinf(value):
         return "-" if value is None else "inf"
+    # Twelve digits drop a float's noise, which would otherwise be rounded to a whole step.
     exact = Decimal(f"{value:.12g}")
     return f"{exact.quantize(Decimal(10) ** -decimals, ROUND_CEILING if up else ROUND_FLOOR):f}"
 
@@ -54,7 +58,10 @@ def limit(check: Check) -> str:
 
 
 def achieved(check: Check) -> str:
-    """With as many decimals as the limit has, or a figure that meets it could seem to miss it."""
+    """A target's measured value as text.
+
+    It has as many decimals as the limit, or a figure that meets it could seem to miss it.
+    """
     decimals = max(
         3 if unit(check) == "%" else 2, min(9, len(f"{check.limit:f}".partition(".")[2]))
     )
@@ -66,7 +73,7 @@ def clock(unix_s: int, zone: ZoneInfo) -> str:
 
 
 def duration(length_s: int) -> str:
-    """In its two largest units."""
+    """A length of time as text, in its two largest units."""
     for (large_s, large), (small_s, small) in pairwise(_UNITS):
         if length_s >= large_s:
             rest = length_s % large_s // small_s

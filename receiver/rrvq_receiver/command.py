@@ -1,4 +1,4 @@
-"""`rrvq receiver`."""
+"""The command `rrvq receiver`."""
 
 from __future__ import annotations
 

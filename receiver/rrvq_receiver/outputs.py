@@ -36,6 +36,8 @@ _Y4M_COLOURS = {
 
 @dataclass(frozen=True)
 class OutputPaths:
+    """The files that a run was asked to write."""
+
     frames: Path | None = None
     maps: Path | None = None
     save_pictures: Path | None = None
@@ -83,7 +85,10 @@ def second_record(second: Second) -> dict[str, Any]:
 
 
 class Outputs:
-    """Opens its files at once, so that a bad path is found before the work is done."""
+    """The open output files of a run.
+
+    They are opened at once, so that a bad path is found before the work is done.
+    """
 
     def __init__(self, paths: OutputPaths, stack: ExitStack, summary: Summary) -> None:
         def opened(path: Path | None) -> IO[bytes] | None:
@@ -118,7 +123,7 @@ def _write_lines(file: IO[bytes] | None, records: Iterable[dict[str, Any]]) -> N
 
 
 class _PictureFile:
-    """Y4M has one size and format, so later pictures are converted to the first one's."""
+    """A Y4M file. It has one size and format, so later pictures are converted to the first's."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
@@ -138,7 +143,7 @@ class _PictureFile:
 
 
 class _MapFile:
-    """Spools the maps, as the file's header needs their number and their largest shape."""
+    """An .npz file of maps, spooled since its header needs their number and largest shape."""
 
     def __init__(self, spool: IO[bytes]) -> None:
         self._spool = spool
@@ -148,6 +153,7 @@ class _MapFile:
     def add(self, result: FrameResult) -> None:
         mse = result.mse
         if mse is None:
+            # An intact frame has no map and no error. An unmeasured one must not read as perfect.
             mse = np.full(result.grid.shape, 0 if result.estimate else np.nan, np.float32)
         np.save(self._spool, mse)
         lines, rows, columns = self._shape
@@ -159,6 +165,7 @@ class _MapFile:
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             with archive.open("block.npy", "w") as member:
                 np.save(member, self._block)
+            # The size is not known to the archive beforehand, and may pass ZIP's plain limit.
             with archive.open("mse.npy", "w", force_zip64=True) as member:
                 header = {"descr": "<f4", "fortran_order": False, "shape": self._shape}
                 np.lib.format.write_array_header_1_0(member, header)

@@ -32,6 +32,8 @@ _LEVELS = {
 
 
 class Telemetry:
+    """A receiver's Prometheus metrics, fed with each second's result."""
+
     def __init__(self, registry: CollectorRegistry) -> None:
         self._registry = registry
         self._frames = self._counter("frames", "Frames on screen.", "status", list(Status))
@@ -64,6 +66,7 @@ class Telemetry:
 
     def _counter(self, name: str, meaning: str, label: str, values: Sequence[str]) -> Counter:
         counter = Counter(_PREFIX + name, meaning, [label], registry=self._registry)
+        # A series that first appears at 1 would hide that first event from rate().
         for value in values:
             counter.labels(value)
         return counter
@@ -97,7 +100,7 @@ class _State:
 
 
 class _CountedConnection:
-    """Counts where messages become bytes, which leaves the calls themselves as they are."""
+    """A connection that counts its messages' bytes as they are serialised."""
 
     def __init__(self, connection: grpc.Channel, size: Counter) -> None:
         self._connection = connection

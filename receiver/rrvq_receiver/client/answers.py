@@ -9,6 +9,7 @@ from rrvq_common.v1 import reference_pb2 as pb
 MAX_FRAME = 1 << 48
 SIDES = range(2, 8193)
 MAX_PIXELS = 8192 * 4352
+# The range that a decoder gives its frames, so a sound headend announces no other.
 DURATIONS = range(CLOCK_HZ // 300, 10 * CLOCK_HZ + 1)
 _PROGRESS = (pb.PROGRESS_LIVE, pb.PROGRESS_READING, pb.PROGRESS_ENDED)
 

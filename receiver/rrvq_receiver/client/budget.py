@@ -15,10 +15,14 @@ _LEAST_DETAIL = 0.5
 
 
 class Budget:
-    """A token bucket. Without a cap it affords everything. While `shedding`, no map is fetched."""
+    """The side channel's credit in bytes, as a token bucket.
+
+    Without a cap it affords everything. While `shedding`, no map is fetched.
+    """
 
     def __init__(self, max_kbps: float | None = None) -> None:
         self._rate = math.inf if max_kbps is None else _MARGIN * max_kbps * 1000 / 8
+        # The credit begins below zero, to pay for opening the connection.
         self._credit = -float(_OPENING_BYTES)
         self.shedding = False
         self.capped = max_kbps is not None
@@ -35,9 +39,9 @@ class Budget:
 
     @property
     def loan(self) -> float:
-        """What may be spent ahead of earning it, on a thing that matters more than one frame."""
+        """The bytes that may be spent before they are earned, on what matters more than a frame."""
         return self._rate / 4
 
     def detail(self, owed: float) -> float:
-        """1 while a second's worth is saved beyond what is owed, and less as that runs out."""
+        """How finely to measure: 1 while a second's credit is spare, and less as that runs out."""
         return min(1, max(_LEAST_DETAIL, (self._credit - owed) / self._rate)) if self.capped else 1

@@ -58,7 +58,7 @@ def uses_tls(address: str, ca: Path | None, *, insecure: bool) -> bool:
 
 
 def read_token(file: Path | None) -> str | None:
-    """From the file, or else from the environment. No message repeats any of it."""
+    """The token, from the file or else from the environment. No error repeats any of it."""
     if file is None:
         text, origin = os.environ.get(TOKEN_VARIABLE, ""), TOKEN_VARIABLE
         if not text:
@@ -71,6 +71,7 @@ def read_token(file: Path | None) -> str | None:
         except OSError as error:
             # The path is left out, in case the token itself was given for it.
             raise RrvqError(f"cannot read {origin}: {error.strerror}") from None
+        # Windows may save the file as UTF-16, or with a byte-order mark.
         text = data.decode("utf-16" if data[:2] == b"\xff\xfe" else "utf-8-sig", "replace")
     if name_in(text.strip()) is None:
         raise RrvqError(f"{origin} does not hold a whole token from `rrvq token issue`")
@@ -97,7 +98,11 @@ def printable(details: str) -> str:
 
 
 def speaks_tls(address: str) -> bool:
-    """To a plain call, a headend with TLS looks like any that hangs up. Nothing is sent here."""
+    """Whether a server answers a TLS handshake. Nothing else is sent to it.
+
+    To a call without TLS, a headend with TLS looks like any server that hangs up.
+    """
+    # No certificate is trusted here, so a server with TLS always fails the verification.
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname = False
     context.set_alpn_protocols(["h2"])
@@ -112,7 +117,10 @@ def speaks_tls(address: str) -> bool:
 
 
 def _roots(ca: Path | None) -> bytes | None:
-    """None leaves it to the roots that gRPC ships, on a system that has no file of them."""
+    """The certificates to trust: those in `ca`, or else the system's.
+
+    None leaves it to the roots that gRPC ships, on a system that has no file of them.
+    """
     if ca is None:
         system = ssl.get_default_verify_paths().cafile
         return Path(system).read_bytes() if system else None
@@ -125,7 +133,7 @@ def _roots(ca: Path | None) -> bytes | None:
 
 
 class _Bearer(grpc.UnaryUnaryClientInterceptor, grpc.StreamStreamClientInterceptor):
-    """gRPC's own call credentials need TLS, which loopback goes without."""
+    """Adds the token to each call. gRPC's own credentials need TLS, which loopback goes without."""
 
     def __init__(self, token: str) -> None:
         self._metadata = wire.token_metadata(token)

@@ -1,4 +1,4 @@
-"""The receiver's call to its headend. It never fails loudly once started: answers become None."""
+"""The receiver's call to its headend. Once started it raises nothing: a failed answer is None."""
 
 from __future__ import annotations
 
@@ -35,6 +35,7 @@ LIVE_ANSWER_TIMEOUT_S = 4
 HURRIED_TIMEOUT_S = 3
 # A headend that says that it is reading its file has this long for each next frame.
 STALL_TIMEOUT_S = 60
+# A TLS 1.3 record's header, content type and authentication tag.
 _TLS_RECORD_BYTES = 22
 _LOOK_EVERY_S = 0.1
 log = logging.getLogger(__name__)
@@ -100,7 +101,9 @@ class _Call:
 
 
 class Link:
-    """`scheme` is None while the headend is out of reach. `epoch` counts the calls that worked.
+    """A channel's call to the headend, which is made again whenever it breaks.
+
+    `scheme` is None while the headend is out of reach. `epoch` counts the calls that worked.
 
     With the connection's `address` it can find out whether that fails for want of TLS. Once
     `hurried`, it waits less for an answer, and does not call a lost headend again.
@@ -169,6 +172,7 @@ class Link:
         return self.wait(self.post(query))
 
     def drop(self, reason: str) -> None:
+        # The call is tried again every few seconds, and one cause should be logged once.
         if reason != self._complaint:
             log.warning("measuring without a reference from the headend: %s", reason)
         self._complaint = reason
@@ -207,7 +211,11 @@ class Link:
         self._greeting = self._call.post(pb.Query(describe=pb.DescribeQuery()))
 
     def _greet(self, *, strict: bool) -> None:
-        """A refusal at the start is the user's mistake; a later one may pass, so is only logged."""
+        """Take the scheme from a new call's first answer.
+
+        A refusal at the start is the user's mistake, and `strict` raises it. A later one may pass,
+        so it is only logged.
+        """
         assert self._call is not None and self._greeting is not None
         try:
             if not self._arrives(self._greeting, ANSWER_TIMEOUT_S):
@@ -222,6 +230,8 @@ class Link:
                 except RrvqError as error:
                     self.drop(str(error))
                     return
+                # A restarted headend numbers its frames anew, so nothing from an earlier call may
+                # be used.
                 self.epoch += 1
                 if self._complaint:
                     log.info("the headend is back")

@@ -49,8 +49,12 @@ class SyndromeStream:
         return self._head[:CHECKSUM_BYTES] == expected
 
     def up_to(self, syndrome_bytes: int) -> list[Range]:
-        """The ranges that bring it to this length, or the plain values if it has no such length."""
+        """The ranges to fetch for so many bytes of syndromes.
+
+        If the stream has fewer than that, they fetch its plain values instead.
+        """
         have = len(self._head)
+        # Half a syndrome word is of no use.
         syndrome_bytes += syndrome_bytes % WORD_BYTES
         if syndrome_bytes <= self.word.syndrome_bytes:
             return [Range(self, have, CHECKSUM_BYTES + syndrome_bytes - have)]
@@ -64,13 +68,15 @@ class SyndromeStream:
 
 @dataclass(frozen=True)
 class Range:
+    """A run of bytes of one syndrome stream, to be fetched."""
+
     stream: SyndromeStream
     start: int
     length: int
 
 
 class Fetcher:
-    """Sends a round of ranges and lets the receiver work on while the answer is under way."""
+    """The sender of rounds of ranges. The receiver works on while a round is under way."""
 
     def __init__(self, link: Link) -> None:
         self._link = link
@@ -81,6 +87,7 @@ class Fetcher:
         size = 0
         for wanted in ranges:
             size += wanted.length
+            # The headend refuses a query beyond either limit.
             if len(batch) == wire.MAX_SYNDROME_RANGES or size > wire.MAX_SYNDROME_BYTES:
                 self._post(batch)
                 batch, size = [], wanted.length
@@ -104,6 +111,8 @@ class Fetcher:
         self._under_way.clear()
 
     def _post(self, ranges: list[Range]) -> None:
+        # "Ladder" is the wire's name for a syndrome stream. Frames go as differences, which take
+        # fewer bytes.
         query = pb.LadderQuery(
             frames=np.diff([r.stream.announced.frame for r in ranges], prepend=0).tolist(),
             parts=[r.stream.word.part for r in ranges],

@@ -18,23 +18,32 @@ from rrvq_receiver.tracking.track import Track
 
 
 class Estimator(Protocol):
+    """A profile's way from pictures and syndromes to maps.
+
+    A line is a frame's index among all that the monitor has seen.
+    """
+
     def observe(self, line: int, slot: Slot, statistics: Statistics) -> None:
         """Take all that is needed from the picture, which is not kept. In display order."""
 
     def track(self, track: Track) -> None:
-        """Every observed line gets one, after those that it was predicted from."""
+        """Take an observed line's Track, which comes after those of its references."""
 
     def advance(self, *, flush: bool) -> list[Range]:
         """Decode what has arrived, and name what to fetch next."""
 
     def finished(self, *, flush: bool) -> dict[int, MapEstimate | None]:
-        """Each line once, with None where there is no estimate. No line follows a flush."""
+        """The maps that are now final, by line: each once, and None where there is no estimate.
+
+        No line follows a flush.
+        """
 
 
 MakeEstimator = Callable[[Scheme | None, Budget], Estimator]
 
 
 def estimator_for(scheme: Scheme | None, budget: Budget) -> Estimator:
+    # Without a reference nothing can be fetched, so the prior alone makes the map.
     if scheme is None:
         return FusedEstimator(None, load_models(), lambda *_: None)
     if scheme.profile is Profile.DEFAULT:

@@ -33,7 +33,10 @@ _QUANTISER_SAMPLES = 4
 
 @dataclass(eq=False)
 class Appearance:
-    """`still` is set in hindsight, at most LOOKAHEAD_FRAMES later. `repeated` is exact."""
+    """What one picture looks like without a reference: repeated, black, still or coarse.
+
+    `still` is set in hindsight, at most LOOKAHEAD_FRAMES later. `repeated` is exact.
+    """
 
     statistics: Statistics
     repeated: bool
@@ -43,6 +46,8 @@ class Appearance:
 
 
 class Viewer:
+    """The runner of all no-reference metrics, over the pictures on screen in display order."""
+
     def __init__(self) -> None:
         self._meter = StatisticsMeter()
         self._metrics: list[Metric] = [
@@ -71,7 +76,7 @@ class Viewer:
         view = View(second, slot.duration_s, luma, before, seen, source_energy)
         for metric in self._metrics:
             metric.push(view)
-        # Jerkiness lowers the score of the next seconds, which a pause not of the home's must not.
+        # Jerkiness lowers the next seconds' score, so a pause that is not the home's adds none.
         excused = not slot.fresh and slot.match.status is Status.UNMEASURED
         excused &= slot.match.silent or slot.match.doubtful
         self._borer.push(replace(view, duration_s=0) if excused else view)

@@ -16,21 +16,25 @@ REPEAT_MSE = 0.01
 
 
 def s_curve(x: float, knee_x: float, knee_y: float, slope: float) -> float:
-    """Rises from 0 as a power, passes the knee with `slope`, and levels out at 1."""
+    """Borer's S-curve: it rises as a power, passes the knee with `slope`, and levels out at 1."""
     if x <= knee_x:
+        # The factor is p_y / p_x^b: only then is the curve continuous at the knee.
         return knee_y * (x / knee_x) ** (slope * knee_x / knee_y)
     span = 2 * (1 - knee_y)
     return span / (1 + math.exp(-4 * slope / span * (x - knee_x))) + 1 - span
 
 
 def jerkiness(frames: Iterable[tuple[float, float]], factor: float = VIEWING_FACTOR) -> float:
-    """Of a whole clip. Each frame is its duration in seconds and its MSE from the one before."""
+    """A whole clip's jerkiness. Each frame is its duration and its MSE from the one before."""
     display = _Display(factor)
     return _pool(display.show(duration_s, change) for duration_s, change in frames)
 
 
 class Borer:
-    """A freeze counts from the second in which it ends, as only then is its jump known."""
+    """Borer's jerkiness, over a window that ends with each second.
+
+    A freeze counts from the second in which it ends, as only then is its jump known.
+    """
 
     def __init__(self, viewing_factor: float = VIEWING_FACTOR, window_s: int = WINDOW_S) -> None:
         self._display = _Display(viewing_factor)
@@ -49,6 +53,7 @@ class _Display:
     def __init__(self, viewing_factor: float) -> None:
         if not 0 < viewing_factor < math.inf:
             raise RrvqError(f"the viewing factor must be above 0, not {viewing_factor}")
+        # The thesis's "1.5.c" is 1.5 times the viewing factor, not the sigmoid's c.
         self._time_curve = 0.12 / viewing_factor, 0.05, 1.5 * viewing_factor
         self._held_s = 0.0
 
@@ -58,6 +63,7 @@ class _Display:
             self._held_s += duration_s
             return duration_s, 0, 0
         held_s, self._held_s = self._held_s, duration_s
+        # Motion is the RMS per pixel. A plain sum would saturate the curve, and depend on the size.
         motion = s_curve(math.sqrt(change or 0), 5, 0.5, 0.25)
         return duration_s, held_s, s_curve(held_s, *self._time_curve) * motion
 

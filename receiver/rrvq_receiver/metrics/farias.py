@@ -12,6 +12,7 @@ from rrvq_receiver.metrics.view import Samples, View
 BLOCK = 8
 # A smaller sub-image has too few frequencies for a peak to mean anything.
 SMALLEST_SIDE = 2
+# Ours: the transforms of a whole 1080p picture cost more than the other three spatial metrics.
 TILE = (576, 720)
 
 
@@ -29,6 +30,7 @@ def border_peaks(plane: np.ndarray, block: int) -> tuple[float, float] | None:
         # Turning both images leaves their peak as it is, and memory is then read in order.
         images = [image.T for image in images]
     window = _hamming(*images[0].shape)
+    # Ours: padded with zeros to a length that transforms quickly.
     shape = [fft.next_fast_len(side, real=True) for side in window.shape]
     spectra = []
     for image in (image.astype(np.float32) for image in images):
@@ -36,6 +38,7 @@ def border_peaks(plane: np.ndarray, block: int) -> tuple[float, float] | None:
             return None
         # With the mean left in, the window's own spectrum would correlate.
         image -= image.mean()
+        # On the correlation surface instead, the window would suppress the peak at no shift.
         image *= window
         spectra.append(fft.rfft2(image, shape))
     last, first, second = spectra
@@ -52,7 +55,7 @@ def intra_over_inter(
 
 
 def blockiness(luma: np.ndarray) -> float | None:
-    """About 1 without blockiness, and more with it. None for a flat or tiny picture."""
+    """A picture's blockiness: about 1 for none, and more with it. None if flat or tiny."""
     return intra_over_inter(border_peaks(luma, BLOCK), border_peaks(luma.T, BLOCK))
 
 
@@ -69,7 +72,10 @@ def _hamming(rows: int, columns: int) -> np.ndarray:
 
 
 class Farias:
-    """Of a picture larger than `tile`, in rows and columns, each sample takes the next tile."""
+    """Farias's blockiness of each second, from sampled frames.
+
+    Of a picture larger than `tile`, in rows and columns, each sample takes the next tile.
+    """
 
     def __init__(self, frames_per_second: int = 1, tile: tuple[int, int] = TILE) -> None:
         self._samples = Samples(self._measure, frames_per_second)

@@ -34,8 +34,9 @@ def frozen_frames(
 
 
 def temporal_quality(frames: Sequence[tuple[float, bool]]) -> float:
-    """From 1 to 5. Each frame is its duration in seconds and whether it is frozen."""
+    """The temporal quality, from 1 to 5. Each frame is its duration and whether it is frozen."""
     total_ms = 1000 * sum(duration_s for duration_s, _ in frames)
+    # The bins are not stated. Ours hold the freezes of one length in milliseconds.
     histogram = Counter(
         round(1000 * sum(duration_s for duration_s, _ in run))
         for frozen, run in groupby(frames, key=lambda frame: frame[1])
@@ -50,6 +51,8 @@ def temporal_quality(frames: Sequence[tuple[float, bool]]) -> float:
 
 
 def _score(each_percent: float, all_percent: float) -> float:
+    # We read durations as percentages and the logarithm as natural: one freeze of 1%, 5% and 20%
+    # then scores 4.38, 3.51 and 2.59, which spans the scale.
     f1 = 5.767127 - 0.580342 * math.log(3.442218 * each_percent + 3.772878)
     f2 = -0.00007 * all_percent**2 - 0.088499
     f3 = 0.000328 * all_percent**2 + 0.637424
@@ -66,7 +69,7 @@ class FreezeDetector:
         self._travelled = 0.0
 
     def is_frozen(self, view: View) -> bool:
-        """Call once for each frame, in display order."""
+        """Whether this frame is frozen. Call it once for each frame, in display order."""
         change = self._steps.change(view)
         if change is not None and self._first is not None:
             # The MSE from the freeze's first picture, were the steps since then uncorrelated.
@@ -75,17 +78,21 @@ class FreezeDetector:
                 change == 0 or _least_mse(view.statistics, self._first) < self._threshold_mse
             ):
                 return True
+        # This is a new picture, so it may be the first of the next freeze.
         self._first, self._travelled = view.statistics, 0.0
         return False
 
 
 def _least_mse(a: Statistics, b: Statistics) -> float:
-    """A lower bound, which catches the steady drift of a fade or a slow pan."""
+    """A lower bound on two pictures' MSE, which catches the drift of a fade or a slow pan."""
     return a.grid.mean((a.mean - b.mean) ** 2 + (np.sqrt(a.variance) - np.sqrt(b.variance)) ** 2)
 
 
 class HuynhThu:
-    """`frozen` is the detector's verdict on the latest view."""
+    """The frozen share of each second, and the temporal quality of a window that ends with it.
+
+    `frozen` is the detector's verdict on the latest view.
+    """
 
     def __init__(self, threshold_mse: float = THRESHOLD_MSE, window_s: int = WINDOW_S) -> None:
         self.frozen = False

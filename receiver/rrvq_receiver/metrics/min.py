@@ -21,6 +21,8 @@ FLOOR = 1.0
 
 
 class Verdict(IntEnum):
+    """The kind of degradation that Min's method finds. The numbers are stored as `min_verdict`."""
+
     NONE = 0
     COMPRESSION = 1
     TRANSMISSION = 2
@@ -48,7 +50,7 @@ def edge_excess(luma: np.ndarray) -> np.ndarray:
 
 
 def blocky_map(luma: np.ndarray) -> np.ndarray:
-    """bool (rows, columns), on the macroblock grid."""
+    """Which macroblocks are blocky: bool (rows, columns)."""
     return edge_excess(luma) > FLOOR
 
 
@@ -73,7 +75,10 @@ def _partition(counts: np.ndarray) -> np.ndarray:
 
 
 class Min:
-    """A second's verdict is the commonest of its sampled frames', and the graver in a tie."""
+    """Min's blocky share and verdict for each second, from sampled frames.
+
+    The verdict is the commonest of theirs, and the graver in a tie.
+    """
 
     def __init__(self, frames_per_second: int = 3) -> None:
         self._samples = Samples(blocky_map, frames_per_second)

@@ -13,6 +13,7 @@ from rrvq_receiver.metrics.view import Samples, View
 BLOCKS = (8, 16, 32)
 FRAMES_PER_SECOND = 1
 WORST_SCORE = 100
+# Trained on true damage, since the viewers' scores of the paper are not to be had.
 MODEL = Path(__file__).with_name("morais.npz")
 
 Peaks = tuple[float, float] | None
@@ -36,13 +37,15 @@ class Svr:
             return cls(**arrays)
 
     def score(self, measures: np.ndarray) -> float:
-        """From 0, no damage, to 100."""
+        """The score of three measures, from 0 for no damage to 100."""
+        # Logarithms, because the measures are ratios.
         distances = np.square(self.vectors - np.log(measures) / self.scale).sum(axis=1)
         return float(np.clip(self.weights @ np.exp(-distances) + self.intercept, 0, WORST_SCORE))
 
 
 def peaks(luma: np.ndarray, block: int) -> tuple[Peaks, Peaks]:
     """Eq. 10 to 13: the vertical and the horizontal pair, from one line of each block."""
+    # The figure of the sub-images is missing from our copy: we take each block's first line.
     return border_peaks(luma[::block], block), border_peaks(luma.T[::block], block)
 
 
@@ -56,6 +59,8 @@ def measures(luma: np.ndarray) -> np.ndarray | None:
 
 
 class Morais:
+    """Morais's three measures and their score for each second, from sampled frames."""
+
     def __init__(self, frames_per_second: int = FRAMES_PER_SECOND) -> None:
         self._samples = Samples(measures, frames_per_second)
         self._svr = Svr.load()

@@ -18,6 +18,7 @@ THETA_LOW, THETA_HIGH = 0.3, 0.9
 LAMBDA_H, LAMBDA_V = 5, 1
 P, Q, LAMBDA_I, M_H = 2, 5, 0.25, 7
 A_CCB, A_RL = 1, 1 / 9
+# Eq. 14's c0 and c1, which the paper's text calls c1 and c2.
 C0, C1 = 0.56136, 0.78513
 # The paper gives these no values. LAMBDA_ICB is per block of the picture.
 N = 5
@@ -26,6 +27,7 @@ GAMMA = 0.3
 LAMBDA_ICB = 0.005
 LAMBDA_RL = 0.5
 M = 1
+# The paper takes ρ's central mean over a whole clip, but a live stream has no end.
 HISTORY_FRAMES = 300
 
 DELAY_FRAMES = LOOKAHEAD_FRAMES - M
@@ -72,7 +74,7 @@ def repeated_lines(luma: np.ndarray, statistics: Statistics) -> np.ndarray:
 
 
 def total_distortion(blocks: np.ndarray, lines: np.ndarray) -> float:
-    """Eq. 12 and 13."""
+    """Eq. 12 and 13: a frame's total distortion, from its two maps."""
     clustered, isolated = _clustered_and_isolated(blocks)
     isolated *= isolated > LAMBDA_ICB * blocks.size
     return (A_CCB * clustered + isolated + A_RL * float(lines.sum())) / blocks.size
@@ -98,13 +100,14 @@ class DistortionMaps:
         return self.settle() if len(self.waiting) > DELAY_FRAMES else None
 
     def settle(self) -> Distortion:
-        """The oldest waiting frame, now. At the stream's end, call it while any is `waiting`."""
+        """The oldest waiting frame's distortion. At the end, call it while any is `waiting`."""
         intra = self._is_intra()
         now = self.waiting.popleft()
         last, rho = self._last, now.correlation
         if last is None or last.blocks.shape != now.blocks.shape or intra:
             blocks, lines = now.blocks, now.lines
         elif rho > LAMBDA_S:
+            # A static shot inherits the maps, but not at an I-frame, or they might never clear.
             blocks, lines = last.blocks, last.lines
         else:
             gain = np.float32(0.1 if rho < 0.9 else 0.3 if rho < 0.98 else 0.8)
@@ -157,6 +160,8 @@ class DistortionMaps:
 
 
 class Neri:
+    """Neri's nrVQM and distortion for each second, from every frame."""
+
     def __init__(self) -> None:
         self._maps = DistortionMaps()
         self._totals: list[tuple[int, float, float]] = []
@@ -179,6 +184,7 @@ class Neri:
         del self._totals[: max(0, frames[-1] + 1 - M)]
         ordered, tenth = sorted(self._correlations), len(self._correlations) // 10
         central = max(0.0, fmean(ordered[tenth : len(ordered) - tenth]))
+        # Eq. 14 has no floor, but the opinion scale ends at 1.
         scores = np.maximum(1, 5 - np.sqrt(15 * totals / (C0 + C1 * central))).tolist()
         vqm = fmean(median(scores[max(0, k - M) : k + M + 1]) for k in frames)
         return {"neri_vqm": vqm, "neri_distortion": float(totals[frames].mean())}
@@ -188,11 +194,12 @@ class Neri:
 
 
 def _limited(values: np.ndarray) -> np.ndarray:
-    """Eq. 11."""
+    """Eq. 11: values below γ become 0, and none exceeds 2."""
     return np.minimum(values, 2) * (values >= GAMMA)
 
 
 def _distance(one: np.ndarray, other: np.ndarray) -> float:
+    # A mean, not the paper's sum, so that the thresholds hold at any size.
     return int(np.abs(np.subtract(one, other, dtype=np.int16)).sum()) / len(one)
 
 
@@ -231,6 +238,7 @@ def _corrupted(
     marks = np.zeros((rows, columns), np.float32)
     for i in range(rows):
         for j in range(columns):
+            # Eq. 3's second case is read as ρ < θ_l: as printed, it overlaps the other two.
             if edged[i, j] and rho[i, j] < THETA_LOW:
                 marks[i, j] = 1
             elif edged[i, j] and rho[i, j] > THETA_HIGH:

@@ -16,7 +16,10 @@ _DELTA_AT = 16
 
 
 class Quantiser:
-    """For every picture of one stream, opened with `motion`. Most pictures give None."""
+    """A sampler of one stream's quantiser, which gives None for most pictures.
+
+    It must see every picture, from a source that was opened with `motion`.
+    """
 
     def __init__(self) -> None:
         self._hevc = HevcQuantiser()
@@ -47,6 +50,7 @@ def _exported_qp(picture: Picture) -> float | None:
     data = memoryview(exported)  # type: ignore[arg-type]
     deltas = np.ndarray((exported.nb_blocks,), np.int32, data, offset, strides)
     if exported.codec_type == VideoEncParamsType.H264:
+        # Each bit of depth beyond 8 adds 6 to H.264's scale.
         return exported.qp + float(deltas.mean()) - 6 * (picture.bit_depth - 8)
     if exported.codec_type == VideoEncParamsType.MPEG2:
         # With a matrix entry of 16 the scale is the step, and H.264's step is 2^((QP - 4) / 6).

@@ -47,7 +47,10 @@ class Statistics:
 
 
 class StatisticsMeter:
-    """The first picture, and the first of a new size, is compared with itself."""
+    """The maker of each picture's Statistics, which remembers the picture before.
+
+    The first picture, and the first of a new size, is compared with itself.
+    """
 
     def __init__(self) -> None:
         self._grid: Grid | None = None
@@ -80,7 +83,10 @@ def _measure(
     height: int,
     width: int,
 ) -> int:
-    """Rows are padded with zeros to whole macroblocks. Returns the sum of the motion energy."""
+    """Fill `means`, and return the sum of the motion energy.
+
+    Rows must be padded with zeros to whole macroblocks.
+    """
     moved = 0
     for row in range(means.shape[1]):
         y = row * MACROBLOCK

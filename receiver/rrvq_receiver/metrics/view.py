@@ -15,6 +15,15 @@ from rrvq_receiver.metrics.statistics import Statistics
 # A second's values are asked for no sooner than this many frames after its last.
 LOOKAHEAD_FRAMES = 12
 
+T = TypeVar("T")
+# Multiples of the golden ratio spread evenly, and fall in step with no GOP.
+_GOLDEN = 0.6180339887498949
+# The frames that begin in a second may last a little less than one.
+_SPAN_S = 0.95
+
+# No frame lasts less than 1/300 s, which bounds a window's items.
+_MAX_FPS = 300
+
 
 @dataclass(frozen=True, eq=False)
 class View:
@@ -35,24 +44,19 @@ class View:
 
 
 class Metric(Protocol):
+    """A no-reference metric, which is given frames and asked for seconds."""
+
     def push(self, view: View) -> None:
-        """Frames come in display order. No picture is kept."""
+        """Take the next frame in display order. No picture may be kept."""
 
     def take(self, second: int) -> dict[str, float]:
         """That second's values, once and in order. At the stream's end no lookahead follows."""
 
 
-T = TypeVar("T")
-# Multiples of the golden ratio spread evenly, and fall in step with no GOP.
-_GOLDEN = 0.6180339887498949
-# The frames that begin in a second may last a little less than one.
-_SPAN_S = 0.95
-
-
 class Samples(Generic[T]):
-    """One frame from each of `per_second` equal parts of a second; at most every frame.
+    """A measure's values for one frame from each of `per_second` equal parts of a second.
 
-    `measure` takes a luma plane, and gives None where it is undefined.
+    No frame is taken twice. `measure` takes a luma plane, and gives None where it is undefined.
     """
 
     def __init__(self, measure: Callable[[np.ndarray], T | None], per_second: int) -> None:
@@ -80,11 +84,8 @@ class Samples(Generic[T]):
         return values
 
 
-_MAX_FPS = 300
-
-
 class Window(Generic[T]):
-    """One item for each frame."""
+    """The last `length_s` seconds of a metric's items, one for each frame."""
 
     def __init__(self, length_s: int) -> None:
         if length_s < 1:
@@ -105,7 +106,10 @@ class Window(Generic[T]):
 
 
 class Steps:
-    """Tells a picture with nothing before it from a repeated one, though neither has changed."""
+    """The change from each picture to the next.
+
+    It tells a picture with nothing before it from a repeated one, though neither has changed.
+    """
 
     def __init__(self) -> None:
         self._shape: tuple[int, ...] | None = None

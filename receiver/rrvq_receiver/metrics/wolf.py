@@ -14,6 +14,7 @@ WINDOW_S = 10
 CUT_PERCENT = 2
 FACTOR_BASE, FACTOR_SLOPE, FACTOR_FLOOR = 2.5, 1.25, 0.1
 DROP_ENERGY, DIP_ENERGY, DIP_DEPTH = 0.015, 1.0, 3.0
+# Above this, NTIA's method leaves the reduced form undefined.
 MAX_SOURCE_FDF = 0.9
 
 
@@ -21,25 +22,29 @@ def dropped_frames(energies: Sequence[float]) -> np.ndarray:
     """Whether each frame is a drop or a dip, from the TI2 of a clip's frames but the first."""
     energy = np.asarray(energies, np.float64)
     lowest = math.ceil(CUT_PERCENT * energy.size / 100)
+    # The floor covers all of (1 − F_cut)(N − 1), which the thesis misprints.
     kept = np.sort(energy)[lowest - 1 : (100 - CUT_PERCENT) * energy.size // 100]
     factor = FACTOR_FLOOR
+    # Where nothing moves the logarithm is undefined, and the floor stands.
     if kept.any():
         factor = max(factor, FACTOR_BASE + FACTOR_SLOPE * math.log(kept.mean()))
     depth = np.zeros_like(energy)
     depth[1:-1] = np.minimum(energy[:-2], energy[2:]) - energy[1:-1]
+    # The depth is as in NTIA's paper and program; the thesis misprints it.
     dips = (energy <= factor * DIP_ENERGY) & (depth >= factor * DIP_DEPTH)
     return (energy <= factor * DROP_ENERGY) | dips
 
 
 def fraction_dropped(energies: Sequence[float]) -> float | None:
-    """None for a clip of fewer than four frames."""
+    """The FDF of a clip; None if it has fewer than four frames."""
     if len(energies) < 3:
         return None
+    # NTIA divides by N − 3, and N frames have N − 1 energies.
     return min(1.0, int(dropped_frames(energies).sum()) / (len(energies) - 2))
 
 
 def reduced_fraction(received: Sequence[float], source: Sequence[float]) -> float | None:
-    """None where the source itself hardly moves."""
+    """The FDF less the source's own; None where the source itself hardly moves."""
     here, there = fraction_dropped(received), fraction_dropped(source)
     if here is None or there is None or there > MAX_SOURCE_FDF:
         return None
@@ -47,6 +52,8 @@ def reduced_fraction(received: Sequence[float], source: Sequence[float]) -> floa
 
 
 class Wolf:
+    """Wolf's FDF and its reduced form, over a window that ends with each second."""
+
     def __init__(self, window_s: int = WINDOW_S) -> None:
         self._shape: tuple[int, ...] | None = None
         self._window: Window[tuple[float, tuple[float, float] | None]] = Window(window_s)

@@ -9,14 +9,18 @@ from numba import njit, types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import models, register_model
 
+# The bits of a code's word, the error levels and a macroblock's columns are all 16.
 WIDTH = 16
 
+# NumPy's error model does not test each divisor for zero, as Python's does.
 kernel = njit(nogil=True, cache=True, error_model="numpy")
 # Without reference counting, arrays pass through these small functions at no cost.
 inlined = njit(nogil=True, error_model="numpy", forceinline=True, _nrt=False)
 
 
 class Vector(types.Type):
+    """A Numba type for `count` elements, held as one of LLVM's vectors."""
+
     def __init__(self, name: str, element: Any, count: int = WIDTH) -> None:
         super().__init__(name)
         self.form = ir.VectorType(element, count)
@@ -30,7 +34,7 @@ def holds(array: Any, kind: Any) -> bool:
 
 
 def pointer(context: Any, builder: Any, signature: Any, arguments: Any, form: Any) -> Any:
-    """Into the first argument, at the flat index that is the second."""
+    """A pointer into the first argument, at the flat index that is the second."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.bitcast(builder.gep(data, [index]), form.as_pointer())
@@ -47,6 +51,6 @@ def repeated(builder: Any, value: Any) -> Any:
 
 
 def call(builder: Any, name: str, result: Any, *arguments: Any, **flags: Any) -> Any:
-    """One of LLVM's own functions."""
+    """A call to one of LLVM's own functions."""
     form = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(get_or_insert_function(builder.module, form, name), arguments, **flags)

@@ -18,7 +18,7 @@ _VECTOR = _LANES.form
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """From this flat index of a contiguous float32 array. Nothing checks the bounds."""
+    """The lanes at this flat index of a contiguous float32 array. Nothing checks the bounds."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(pointer(context, builder, signature, arguments, _VECTOR), align=4)
@@ -52,7 +52,7 @@ def total(_: Any, value: Any) -> Any:
 
 @intrinsic
 def pick(_: Any, array: Any, index: Any, mask: Any, yes: Any, no: Any) -> Any:
-    """`yes` in the lanes whose int32, from this flat index of the array on, meets the mask."""
+    """A choice in each lane: `yes` where the array's int32, from `index` on, meets the mask."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.VectorType(ir.IntType(32), WIDTH)

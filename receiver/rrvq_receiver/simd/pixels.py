@@ -17,7 +17,7 @@ _SQUARES = Vector("Squares", ir.IntType(32), WIDTH // 2)
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """From this index of a flat uint8 array. Nothing checks the bounds."""
+    """The pixels at this index of a flat uint8 array. Nothing checks the bounds."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         line = builder.load(pointer(context, builder, signature, arguments, _BYTES), align=1)
@@ -79,7 +79,7 @@ def beyond(_: Any, line: Any, limit: Any) -> Any:
 
 @intrinsic
 def squares(_: Any, line: Any) -> Any:
-    """Summed in pairs and in 32 bits, for which processors have one instruction."""
+    """The pixels' squares, summed in pairs in 32 bits, for which processors have an instruction."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide = builder.sext(arguments[0], ir.VectorType(ir.IntType(32), WIDTH))
@@ -101,7 +101,7 @@ def first(_: Any, line: Any) -> Any:
 
 @intrinsic
 def total(_: Any, sums: Any) -> Any:
-    """It has to fit one lane, as a macroblock's sums do."""
+    """The sum of all lanes. It has to fit one lane, as a macroblock's sums do."""
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         element = sums.form.element

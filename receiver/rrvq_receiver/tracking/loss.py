@@ -26,6 +26,7 @@ def find_lost(picture: Picture, parameters: Parameters, shape: tuple[int, int]) 
     lost = np.zeros(shape, np.float32)
     if picture.coded:
         fields = _mark_unit(lost, picture.coded, parameters)
+        # The frame's other field may be in the next access unit.
         if fields in ({1}, {2}) and picture.following and picture.coded.codec == "h264":
             second = next(read_slices(picture.following, parameters, shape), None)
             if second and second.field not in (0, *fields):
@@ -73,6 +74,7 @@ def _mark_gaps(grid: np.ndarray, coded: CodedPicture, slices: list[Slice], end: 
         foreign = bool(rest) and _is_foreign(rest[0], broken, is_mpeg2=is_mpeg2)
         stop = rest[0].address if rest and not foreign else len(cells)
         if is_mpeg2:
+            # An MPEG-2 slice is known only by its row, so all of that row is in doubt.
             stop = max(stop, broken.address + grid.shape[1])
         span = cells[broken.address : stop]
         if holes[0][0] in coded.pes_ends and (foreign or not rest):

@@ -10,6 +10,16 @@ from numba import njit
 from rrvq_common.media.blocks import MACROBLOCK
 from rrvq_receiver.tracking.track import Motion
 
+# A block is damaged if any part of its source is, so a mix counts for more than its share.
+OVERLAP_GAIN = 1.5
+# The share of the marks above and to the left that an intra macroblock takes on.
+INTRA_SHARE = 0.9
+# The share of a neighbour's loss that the deblocking filter brings across the edge.
+DEBLOCKING_SHARE = 0.4
+# Without vectors, the share of a neighbour's marks that each prediction may bring in.
+GROWTH_SHARE = 0.9
+_FAINTEST = 0.01
+
 
 def read_motion(frame: av.VideoFrame, shape: tuple[int, int]) -> Motion | None:
     """The mean vectors of each macroblock, or None if the decoder exported none."""
@@ -22,7 +32,7 @@ def read_motion(frame: av.VideoFrame, shape: tuple[int, int]) -> Motion | None:
 
 
 def still_motion(shape: tuple[int, int], *, both_ways: bool = False) -> Motion:
-    """Every macroblock predicted from the same spot."""
+    """The motion in which every macroblock is predicted from the same spot."""
     motion = _empty(shape)
     motion.weights[:] = 0.5 if both_ways else np.reshape([1, 0], (2, 1, 1))
     return motion
@@ -97,17 +107,6 @@ def _add_moved(
                 upper += across * (maps[layer, top, right] - upper)
                 lower += across * (maps[layer, bottom, right] - lower)
                 mixed[layer, row, column] += weight * (upper + down * (lower - upper))
-
-
-# A block is damaged if any part of its source is, so a mix counts for more than its share.
-OVERLAP_GAIN = 1.5
-# The share of the marks above and to the left that an intra macroblock takes on.
-INTRA_SHARE = 0.9
-# The share of a neighbour's loss that the deblocking filter brings across the edge.
-DEBLOCKING_SHARE = 0.4
-# Without vectors, the share of a neighbour's marks that each prediction may bring in.
-GROWTH_SHARE = 0.9
-_FAINTEST = 0.01
 
 
 def predicted_marks(

@@ -65,6 +65,7 @@ def link_group(earlier: Sequence[Entry], group: Sequence[Entry], anchor: Entry |
     for index, entry in enumerate(group, len(earlier)):
         if entry.marks is not None or entry.kind in "IM":
             continue
+        # FFmpeg does not export which reference a vector points to, so the nearest is assumed.
         for other in reversed(known[:index]):
             if other.order < entry.order and other.is_reference:
                 entry.past = other
@@ -127,6 +128,7 @@ def _skips_reference(known: Sequence[Entry], entry: Entry) -> bool | None:
     before = _decoded_before(known, entry)
     if not before or not before.header or before.header.frame_num is None:
         return None
+    # frame_num rises by one after each reference picture, and after no other.
     return header.frame_num != (before.header.frame_num + before.is_reference) % (1 << bits)
 
 

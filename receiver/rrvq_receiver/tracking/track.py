@@ -21,12 +21,13 @@ class Motion:
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """The maps are float32 (macroblock rows, macroblock columns), from 0 to 1.
+    """Which macroblocks of one frame a loss has reached, and what the frame was predicted from.
 
-    `lost` is the chance that a macroblock's own data was lost, `marks` the chance that any loss
-    has reached it. `past` and `future` are the frames that it was predicted from. `kind` is "I",
-    "P", "B", or "M" for a missing frame, which counts as a still copy of the frame shown before
-    it. `motion` is None where nothing can be carried in: an intact frame or an intra picture.
+    The maps are float32 (macroblock rows, macroblock columns), from 0 to 1. `lost` is the chance
+    that a macroblock's own data was lost, `marks` the chance that any loss has reached it. `past`
+    and `future` are the frames that it was predicted from. `kind` is "I", "P", "B", or "M" for a
+    missing frame, which counts as a still copy of the frame shown before it. `motion` is None where
+    nothing can be carried in: an intact frame or an intra picture.
     """
 
     frame: int

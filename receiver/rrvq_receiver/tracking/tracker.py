@@ -21,12 +21,13 @@ from rrvq_receiver.tracking.motion import (
 from rrvq_receiver.tracking.references import Entry, link_group
 from rrvq_receiver.tracking.track import Track
 
+# A B-picture waits for its later reference, but only so long: that one may be lost.
 MAX_WAIT_FRAMES = 16
 HISTORY_FRAMES = 32
 
 
 class Tracker:
-    """Takes frames in display order, with rising numbers.
+    """The error tracker of one stream. It takes frames in display order, with rising numbers.
 
     Each comes out as one Track, after the Tracks of its references. The maps of Tracks are shared,
     so they are read-only. Before the first picture they have the shape (0, 0).
@@ -40,7 +41,10 @@ class Tracker:
         self._reset((0, 0))
 
     def push(self, frame: int, picture: Picture, *, intact: bool) -> list[Track]:
-        """`intact` says that the picture is proven right; otherwise it may or may not be."""
+        """Take a picture, and return the Tracks that are now ready.
+
+        `intact` says that the picture is proven right; otherwise it may or may not be.
+        """
         tracks = self._follow_format(picture)
         coded = picture.coded
         if coded and (picture.kind == "I" or not self._earlier):
@@ -56,6 +60,7 @@ class Tracker:
         )
         self._group.append(entry)
         if intact:
+            # An equal digest outweighs every sign of loss, and clears the marks.
             entry.marks = self._zeros
             tracks.append(Track(frame, entry.kind, self._zeros, self._zeros, None, None, None))
         else:
@@ -70,7 +75,10 @@ class Tracker:
         return (self._finish(entry) if ready else []) + self._limit_wait()
 
     def push_gap(self, frame: int) -> list[Track]:
-        """A gap in the timestamps with no sign of loss: a variable rate, unless H.264 says not."""
+        """Take a frame that the timestamps skip, with no sign of loss.
+
+        It passes for a variable frame rate, unless H.264's frame numbers can show a loss.
+        """
         if self._parameters.frame_num_bits:
             return self.push_missing(frame)
         return [Track(frame, "M", self._zeros, self._zeros, None, None, None)]
@@ -107,6 +115,7 @@ class Tracker:
         entry.lost = find_lost(picture, self._parameters, self._shape)
         if entry.kind != "I":
             entry.motion = read_motion(picture.frame, self._shape)
+            # FFmpeg exports no vectors for HEVC.
             if entry.motion is None:
                 entry.motion = still_motion(self._shape, both_ways=entry.kind == "B")
                 entry.guessed = True

@@ -17,10 +17,13 @@ log = logging.getLogger(__name__)
 
 
 class DiskLimit:
-    """0 is no limit, and None the default. It counts the waiting results that it had to touch."""
+    """The limit on a receiver's database, with counts of the waiting results that it has hit.
+
+    A `max_mb` of 0 is no limit, and None is the default.
+    """
 
     def __init__(self, store: Store, max_mb: int | None) -> None:
-        # Trimming takes all that does not wait for uploaded, which in a central database is all.
+        # Trimming may delete whatever is not in the outbox: in a central database, everything.
         central = not store.database.is_sqlite or bool(tokens.holders(store))
         if max_mb and central:
             raise RrvqError(

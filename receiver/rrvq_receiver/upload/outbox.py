@@ -35,11 +35,12 @@ RETRY_REFUSED_S = 3600
 
 
 class Outbox:
-    """Uploads whatever the store holds for `receiver`, from earlier runs and other channels too.
+    """A receiver's results on their way to the headend, and the thread that uploads them.
 
+    It uploads whatever the store holds for `receiver`, from earlier runs and other channels too.
     Without a connection it only saves. The store and the connection stay the caller's to close.
-    With a `clock`, seconds come in its run time and are stored on the headend's.
-    `hurried` tells whether the process has been asked to stop.
+    With a `clock`, seconds come in its run time and are stored on the headend's. `hurried` tells
+    whether the process has been asked to stop.
     """
 
     def __init__(
@@ -188,7 +189,10 @@ class Outbox:
                 self._unsynced = None
 
     def _upload_buffered(self, batch: Sequence[Pending]) -> bool:
-        """A batch that is refused waits for the disk, and is then treated like any other."""
+        """Upload a batch from memory, and return whether it was taken.
+
+        One that is refused waits for the disk, and is then treated like any other.
+        """
         call = self._send(batch, self._channel)
         if call.code() == grpc.StatusCode.INVALID_ARGUMENT:
             self._problem = _describe(call)
@@ -209,6 +213,7 @@ class Outbox:
             return True
         call.result()
         try:
+            # If this fails the batch may be sent again in a later run, which changes nothing.
             self._store.acknowledge(batch)
         except RrvqError:
             self._acknowledged_up_to_id = batch[-1].id
@@ -216,7 +221,7 @@ class Outbox:
         return True
 
     def _send(self, batch: Sequence[Pending], channel: str, *, learn: bool = True) -> grpc.Future:
-        """Return the call when it has ended."""
+        """Make one upload call, and return it once it has ended."""
         request = UploadRequest(receiver=self._receiver, seconds=[entry.message for entry in batch])
         sent_s = self._clock.steady_s() if self._clock else 0
         # gRPC's own deadline is taken from the local clock, which may be set meanwhile.

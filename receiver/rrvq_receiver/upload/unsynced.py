@@ -1,7 +1,7 @@
-"""Live seconds from before the headend has told its time. They wait under another name.
+"""Live seconds from before the headend has told its time, which wait under another name.
 
 That name says which clock measured them, so any later run can move them to their true time. The
-distance is written into it before the first one moves: a crash cannot move a second twice.
+shift is written into the name before the first one moves, so a crash cannot move a second twice.
 """
 
 from __future__ import annotations
@@ -28,10 +28,13 @@ log = logging.getLogger(__name__)
 
 
 class Unsynced:
+    """The stored seconds of one receiver whose time is not yet the headend's."""
+
     def __init__(self, store: Store, receiver: str, clock: Clock) -> None:
         self._store = store
         self._receiver = receiver
         self._clock = clock
+        # Cut short, so that the name with its clock stays within 200 characters.
         self._prefix = f"{receiver[:130]} (unchecked clock "
 
     def add(self, channel: str, seconds: Sequence[Second]) -> None:
@@ -52,8 +55,8 @@ class Unsynced:
                 return True
         if names := self.waiting():
             log.warning(
-                "results from before a reboot cannot be synced in time, and are not uploaded: "
-                "they stay in %s as %s",
+                "results from before a reboot cannot be synced to the headend's time, and are not "
+                "uploaded: they stay in %s as %s",
                 self._store.database.name,
                 ", ".join(map(repr, list(names)[:3])),
             )
@@ -75,6 +78,8 @@ class Unsynced:
         true_base_s = self._clock.base_s + self._clock.shift_s
         if boot == self._clock.boot:
             return round(true_base_s - base_s)
+        # The steady clock did not survive the reboot, so only a local clock that is right now can
+        # vouch for these seconds.
         keeps_time = abs(self._clock.shift_s) <= TOLERANCE_S
         return 0 if keeps_time and _EARLIEST_BOOT_S < base_s < true_base_s else None
 
@@ -84,6 +89,7 @@ class Unsynced:
             seconds = shifted([decode_second(entry.message) for entry in group], shift_s)
             self._store.save(self._receiver, channel, seconds, for_upload=True)
         if entries:
+            # Only after the save: a crash between the two saves the same results again.
             self._store.acknowledge(entries)
         else:
             self._forget(name)

@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from itertools import groupby, islice
 
 from rrvq_common.errors import RrvqError
@@ -25,20 +26,28 @@ _SLOW_S, _REST_FACTOR = 0.5, 4
 log = logging.getLogger(__name__)
 
 
+class _Stage(Enum):
+    """How far a waiting second has come. It passes through these in order."""
+
+    UNSYNCED = auto()  # Its start is still in run time.
+    SYNCED = auto()
+    UPLOADED = auto()
+
+
 @dataclass
 class _Entry:
-    """A message, since a map takes far less memory in it. Until `synced`, it is in run time."""
+    """A waiting second, kept as a message since a map takes far less memory in one."""
 
     number: int
     message: SecondResult
-    synced: bool = False
-    uploaded: bool = False
+    stage: _Stage = _Stage.UNSYNCED
 
 
 class WriteBuffer:
-    """They can be uploaded from here, so seconds are `lost` only if that fails too.
+    """The seconds that are not yet in the local database.
 
-    `save` gets seconds in their final time, or else in run time, and whether to upload them.
+    They can be uploaded from here, so seconds are `lost` only if that fails too. `save` gets
+    seconds in their final time, or else in run time, and whether to upload them.
     """
 
     def __init__(
@@ -59,7 +68,7 @@ class WriteBuffer:
     @property
     def at_risk(self) -> int:
         with self._lock:
-            return sum(not entry.uploaded for entry in self._entries)
+            return sum(entry.stage is not _Stage.UPLOADED for entry in self._entries)
 
     def add(self, seconds: Sequence[Second]) -> None:
         """Commit these and all earlier ones, as far as that can be done."""
@@ -93,34 +102,37 @@ class WriteBuffer:
     def pending(self, limit: int) -> list[Pending]:
         with self._lock:
             self._sync()
-            due = (entry for entry in self._entries if entry.synced and not entry.uploaded)
+            due = (entry for entry in self._entries if entry.stage is _Stage.SYNCED)
             return [Pending(e.number, self._channel, e.message) for e in islice(due, limit)]
 
     def acknowledge(self, batch: Sequence[Pending]) -> None:
         with self._lock:
             for entry in self._entries:
-                entry.uploaded |= batch[0].id <= entry.number <= batch[-1].id
+                if batch[0].id <= entry.number <= batch[-1].id:
+                    entry.stage = _Stage.UPLOADED
 
     def _sync(self) -> None:
-        """A second's time is fixed once, so that a later step of the clock cannot double it."""
+        """Fix each second's time once, so that a later step of the clock cannot double it."""
         if self._clock is None or self._clock.checked or not self._follows_headend:
             shift_s = self._clock.shift_s if self._clock else 0
             for entry in self._entries:
-                if not entry.synced:
+                if entry.stage is _Stage.UNSYNCED:
                     entry.message.start += shift_s
-                    entry.synced = True
+                    entry.stage = _Stage.SYNCED
 
     def _save_some(self) -> None:
         oldest = islice(self._entries, _SAVED_AT_ONCE)
-        (synced, uploaded), alike = next(groupby(oldest, lambda e: (e.synced, e.uploaded)))
+        stage, alike = next(groupby(oldest, lambda entry: entry.stage))
         seconds = [decode_second(entry.message) for entry in alike]
-        self._save(seconds, synced=synced, for_upload=not uploaded)
+        self._save(
+            seconds, synced=stage is not _Stage.UNSYNCED, for_upload=stage is not _Stage.UPLOADED
+        )
         for _ in seconds:
             self._entries.popleft()
 
     def _drop_oldest(self) -> None:
         while len(self._entries) > MAX_SECONDS:
-            if not self._entries.popleft().uploaded:
+            if self._entries.popleft().stage is not _Stage.UPLOADED:
                 if self.lost % MAX_SECONDS == 0:
                     log.error("results can be neither saved nor uploaded: the oldest are lost")
                 self.lost += 1

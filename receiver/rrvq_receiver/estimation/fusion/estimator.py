@@ -40,7 +40,10 @@ Tap = Callable[[int, Forecast, smoothing.Fused, np.ndarray], None]
 
 @dataclass(eq=False)
 class _Frame:
-    """`final` says that the belief will not change any more; a clean frame has none."""
+    """A frame on its way through the filter and the smoother.
+
+    `final` says that its belief will not change any more. A clean frame has no belief.
+    """
 
     evidence: Evidence
     track: Track | None = None
@@ -57,7 +60,10 @@ class _Frame:
 
 
 class FusedEstimator:
-    """`begin` starts a frame's decoding from its prior, or declines to. Training uses `tap`."""
+    """The estimator that fuses each frame's measurement with its prior and its neighbours.
+
+    `begin` starts a frame's decoding from its prior, or declines to. Training uses `tap`.
+    """
 
     def __init__(
         self, scheme: Scheme | None, models: Models, begin: Begin, tap: Tap | None = None
@@ -95,6 +101,7 @@ class FusedEstimator:
     def advance(self, *, flush: bool) -> list[Range]:
         ranges: list[Range] = []
         for frame, track, sources in self._open:
+            # The prior also reads how much the next picture changes.
             if track.frame + 1 not in self._frames and not flush:
                 continue
             frame.waited += 1
@@ -187,5 +194,6 @@ class FusedEstimator:
             self._tap(line, ahead, fused, features)
         frame.forecast = frame.chances = frame.measured = frame.track = None
         frame.sources = ()
+        # Levels are per whole block, and a block at the picture's edge has fewer pixels.
         mse = np.minimum(fused.energy.reshape(grid.shape) / grid.fill, 255**2)
         return MapEstimate(mse, frame_estimate(self._models.interval, features, grid.mean(mse)))

@@ -20,12 +20,17 @@ from rrvq_receiver.tracking.track import Track
 
 _ACTIVITY_GAIN = np.float32(0.25)
 
+# A belief is a stack of macroblock maps: the expected MSE, its root, and the root's deviation.
+BELIEF_LAYERS = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """`own` holds our projections if the frame is known to differ; `announced` is None without a
+    """All that the estimator keeps of one received picture.
+
+    `own` holds our projections if the frame is known to differ; `announced` is None without a
     reference. `activity` is the recent change of each macroblock between decoded pictures, and
-    `held` counts the frames for which this picture has outstayed its own.
+    `held` counts the frames for which this picture has stayed on screen beyond its own.
     """
 
     grid: Grid
@@ -50,6 +55,8 @@ class Forecast:
 
 
 class EvidenceTaker:
+    """The maker of each frame's Evidence, which follows activity from picture to picture."""
+
     def __init__(self, scheme: Scheme | None) -> None:
         self._scheme = scheme
         self._activity = np.zeros((0, 0), np.float32)
@@ -59,6 +66,7 @@ class EvidenceTaker:
         if self._activity.shape != statistics.change.shape:
             self._activity = statistics.change
         if slot.fresh:
+            # After a freeze, one picture makes up the change of all the frames that were missed.
             change = statistics.change / np.float32(1 + self._held)
             self._activity = self._activity + _ACTIVITY_GAIN * (change - self._activity)
         self._held = 0 if slot.fresh else self._held + 1
@@ -76,10 +84,6 @@ class EvidenceTaker:
         )
 
 
-# A belief is a stack of macroblock maps: the expected MSE, its root, and the root's deviation.
-BELIEF_LAYERS = 3
-
-
 def forecast(
     network: Network,
     evidence: Evidence,
@@ -87,7 +91,10 @@ def forecast(
     beliefs: tuple[np.ndarray, np.ndarray, np.ndarray],
     next_change: np.ndarray,
 ) -> Forecast:
-    """`beliefs` are those of the past and future references, and of the latest earlier frame."""
+    """A frame's prior over the error levels, before anything is fetched for it.
+
+    `beliefs` are those of the past and future references, and of the latest earlier frame.
+    """
     past, future, earlier = beliefs
     seen, lost, marks = evidence.statistics, track.lost, track.marks
     if track.motion is None:
@@ -126,13 +133,14 @@ def forecast(
 
 
 def softmax(scores: np.ndarray) -> np.ndarray:
+    # The floor keeps every level possible, so that a measurement can overrule the prior.
     chances = np.exp(np.maximum(scores - scores.max(axis=0), -20))
     return chances / chances.sum(axis=0)
 
 
 @kernel
 def moments(chances: np.ndarray) -> np.ndarray:
-    """From chances of levels to the mean, mean root and the root's deviation: (3, blocks)."""
+    """Each block's mean level, mean root, and the root's deviation: (3, blocks)."""
     found = np.zeros((3, chances.shape[1]), np.float32)
     mean, root, total = found[0], found[1], found[2]
     for level in range(len(LEVELS)):
@@ -149,7 +157,7 @@ def moments(chances: np.ndarray) -> np.ndarray:
 
 
 def belief(evidence: Evidence, track: Track, ahead: Forecast, chances: np.ndarray) -> np.ndarray:
-    """Shares each block's error out among its macroblocks, as the tracker suggests."""
+    """A frame's belief: each block's error, shared out to its macroblocks by the Track."""
     found = moments(chances).reshape(BELIEF_LAYERS, *evidence.grid.shape)
     fresh = track.lost + 0.1 * track.marks + 0.02
     return _shared_out(found, evidence.grid.fill, ahead.inherited, fresh)

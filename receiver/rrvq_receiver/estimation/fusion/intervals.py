@@ -17,7 +17,7 @@ OFFSET_MSE = 1e-3
 
 
 def interval_features(grid: Grid, fused: Fused, measured: Measurement | None) -> np.ndarray:
-    """float32 (features, 1)."""
+    """The inputs of the interval's network for one frame: float32 (features, 1)."""
     total = fused.energy.sum()
     sizes = [
         total / grid.fill.sum() + OFFSET_MSE,
@@ -35,7 +35,10 @@ def interval_features(grid: Grid, fused: Fused, measured: Measurement | None) ->
 
 
 def frame_estimate(network: Network, features: np.ndarray, mse: float) -> Estimate:
-    """The network gives the logarithms of the two ends' distances, themselves logarithmic."""
+    """A frame's MSE with its interval.
+
+    Each end lies at a log ratio from the MSE, and the network gives the logarithm of that.
+    """
     down, up = np.exp(np.minimum(network(features)[:, 0], 2.5)).tolist()
     low, high = ((mse + OFFSET_MSE) * np.exp([-down, up]) - OFFSET_MSE).tolist()
     return Estimate(mse, max(low, 0.0), max(min(high, 255.0**2), mse))

@@ -15,12 +15,15 @@ _NETWORKS = ("prior", "fusion", "interval")
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """Each layer is float32 (outputs, inputs + 1), its last column the bias; ReLU between them."""
+    """A perceptron, with ReLU between its layers.
+
+    Each layer is float32 (outputs, inputs + 1), and its last column is the bias.
+    """
 
     layers: tuple[np.ndarray, ...]
 
     def __call__(self, features: np.ndarray) -> np.ndarray:
-        """float32 (inputs, samples) to (outputs, samples)."""
+        """The outputs, float32 (outputs, samples), for float32 (inputs, samples)."""
         values = features
         for index, layer in enumerate(self.layers):
             if index:
@@ -32,7 +35,10 @@ class Network:
 
 @dataclass(frozen=True, eq=False)
 class Models:
-    """`shared_width` says how far the errors of a second's frames go together: see intervals.py."""
+    """The three trained networks of the default profile.
+
+    `shared_width` says how far the errors of a second's frames go together: see intervals.py.
+    """
 
     prior: Network
     fusion: Network

@@ -25,7 +25,10 @@ MODEL_DOUBT = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Fused:
-    """`energy` and `deviation` are float32 (blocks,), in the units of the levels."""
+    """A frame's error after smoothing, and as the filter alone had it.
+
+    `energy` and `deviation` are float32 (blocks,), in the units of the levels.
+    """
 
     features: np.ndarray
     energy: np.ndarray
@@ -47,7 +50,10 @@ def damaged_sheet(
     posterior: np.ndarray,
     measured: Measurement | None,
 ) -> np.ndarray:
-    """What a frame shows its neighbours: float32 (layers, block rows, block columns)."""
+    """A damaged frame's sheet: the maps that its neighbours' smoothing reads.
+
+    It is float32 (layers, block rows, block columns).
+    """
     before, after = moments(ahead.prior), moments(posterior)
     alone = measured.energy + 0.25 * after[0] if measured else before[0]
     change, lost, inherited = pooled(
@@ -70,7 +76,7 @@ def damaged_sheet(
 def fuse(
     network: Network, sheets: Sequence[np.ndarray], ahead: Forecast, measured: Measurement | None
 ) -> Fused:
-    """`sheets` run from BEHIND frames before this one to AHEAD frames after it."""
+    """A frame's smoothed error. `sheets` run from BEHIND frames before it to AHEAD after it."""
     own = sheets[BEHIND]
     hindsight = _hindsight(own[POSTERIOR], tuple(sheets[BEHIND + 1 :]))
     np.log(hindsight[0], out=hindsight[0])
@@ -87,6 +93,7 @@ def fuse(
     features = np.concatenate(
         [as_features([own, *around, hindsight, near], constants), ahead.features]
     )
+    # The network gives a factor that was fitted to the mean: a fit of logarithms is biased low.
     energy = filtered * np.exp(np.clip(network(features)[0], -6, 6))
     if measured:
         # Where many blocks are damaged, their plain sum is surer than any model.
@@ -98,7 +105,9 @@ def fuse(
 
 @kernel
 def _hindsight(posterior: np.ndarray, later: tuple[np.ndarray, ...]) -> np.ndarray:
-    """While a block's error is only handed on, every later surprise there says something about it.
+    """What later frames tell of each block's error, as seven layers.
+
+    While a block's error is only handed on, every later surprise there says something about it.
 
     The layers are the weight of the later frames; their surprises; the means of their posteriors,
     measurements and changes; the jump of the picture where it is mended, which is about its error;

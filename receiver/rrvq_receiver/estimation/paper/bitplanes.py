@@ -28,7 +28,7 @@ _PLAIN_SHARE = 0.9
 
 @dataclass(frozen=True)
 class Pace:
-    """The first request as a multiple of the entropy, and the growth of each later one."""
+    """The sizes of requests: the first as a multiple of the entropy, and later ones' growth."""
 
     first: float = 1.25
     growth: float = 0.15
@@ -41,10 +41,10 @@ Decoding = Generator[list[Range], None, np.ndarray | None]
 def decode_frame(
     scheme: Scheme, announced: Announced, own: np.ndarray, prior: Prior, pace: Pace
 ) -> Decoding:
-    """Yields the ranges that it needs next; returns the reference's quantised projections.
+    """Decode one frame: yield the ranges needed next, and return the quantised projections.
 
-    `own` is uint16 (projections, blocks), and so is the result, which is None if the headend did
-    not deliver.
+    `own` is uint16 (projections, blocks), and so is the result, which is the reference's. It is
+    None if the headend did not send the bytes.
     """
     values = own.ravel().astype(np.int64)
     known = np.zeros_like(values)
@@ -76,7 +76,7 @@ def _nearest(distance: np.ndarray) -> np.ndarray:
 
 
 def _mass(prior: Prior, start: np.ndarray, width: int) -> np.ndarray:
-    """Values count round a circle, so a bin is reached by going either way."""
+    """The prior's chance of a bin. Values count round a circle, so it is reached either way."""
     above = start % _CIRCLE - 0.5
     both = np.stack([above - _CIRCLE, above])
     return (prior.below(both + width) - prior.below(both)).sum(axis=0) + 1e-12
@@ -124,6 +124,7 @@ def parity_matrix(graph: ldpca.Graph, checks: ldpca.ParityChecks) -> csr_matrix:
     rows = (size * checks.of_edge[:, None] + (lanes + graph.rotations[:, None]) % size).ravel()
     shape = (size * len(checks.parities), size * graph.words)
     matrix = csr_matrix((np.ones(len(rows), np.uint8), (rows, columns)), shape)
+    # Two edges between the same bit and check cancel each other.
     matrix.data &= 1
     matrix.eliminate_zeros()
     return matrix

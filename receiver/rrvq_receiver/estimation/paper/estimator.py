@@ -16,6 +16,7 @@ from rrvq_receiver.frames import MapEstimate, Slot
 from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.tracking.track import Track
 
+# The paper's map is binary, and the tracker's marks run from 0 to 1.
 MARKED = 0.5
 
 
@@ -34,6 +35,8 @@ def block_map(grid: Grid, own: np.ndarray, quantised: np.ndarray) -> np.ndarray:
 
 
 class PaperEstimator:
+    """The published estimator, which decodes each damaged frame by itself and gives no interval."""
+
     def __init__(self, scheme: Scheme, budget: Budget) -> None:
         self._budget = budget
         self._scheme = scheme

@@ -8,23 +8,26 @@ import numpy as np
 
 from rrvq_common.reference.projections import UNIT
 
+# The paper's two levels. We fit the high one, among scales around its value.
 LOW_VARIANCE = 0.016
 HIGH_VARIANCE = 1600
 _HIGH_SCALES = np.sqrt(HIGH_VARIANCE) * 2.0 ** np.arange(-8, 1.5, 0.5) / UNIT
 
 
 class Prior(Protocol):
-    """Distances are in UNITs, with one entry for each projection."""
+    """A distribution of each projection's distance from the reference's, in UNITs."""
 
     def below(self, distance: np.ndarray) -> np.ndarray:
         """The chance that the reference's value less our own is below this distance."""
 
     def learn(self, low: np.ndarray, high: np.ndarray) -> None:
-        """The planes decoded so far have put each difference between these two."""
+        """Take in that the planes decoded so far put each difference between these two."""
 
 
 class TwoLevelPrior:
-    """A high level for marked blocks and a low one for the rest; without a tracker, mark them all.
+    """The paper's prior: a high variance for marked blocks, and a low one for the rest.
+
+    Without a tracker, mark them all.
 
     The paper takes the high level from the true error, which no receiver has. Here it starts low
     and follows the planes already decoded. It names no distribution: Student's t with two degrees

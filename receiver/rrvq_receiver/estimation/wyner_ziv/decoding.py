@@ -24,7 +24,10 @@ FIRST_FLOOR = 3e-4
 
 
 class Decoding:
-    """`values` and `result` stay None unless a checksum has confirmed them."""
+    """The decoding of one frame, which goes on over rounds of requests.
+
+    `values` and `result` stay None unless a checksum has confirmed them.
+    """
 
     def __init__(
         self,
@@ -95,6 +98,7 @@ class Decoding:
         word, stream = self.word, self._stream
         own = word.values(self._own)
         received = stream.syndromes
+        # The code is linear, so these are the syndromes of the bits in which we differ.
         differing = received ^ ldpca.syndromes(word.graph, word.words(own), len(received))
         offsets = solve(
             word.graph,
@@ -108,7 +112,9 @@ class Decoding:
         if offsets is None:
             return None
         values = (own + offsets.astype(np.uint16)) & 0xFFFF >> word.shift
+        # Met checks prove nothing by themselves: only the checksum does.
         if stream.confirms(values):
             return values
+        # Checks that are met under a wrong checksum suggest a symbol 16 steps or more from ours.
         self._wraps += len(received) > 8
         return None

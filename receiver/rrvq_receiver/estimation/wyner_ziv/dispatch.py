@@ -24,6 +24,8 @@ _LEAST_DETAIL = 0.4
 
 
 class Dispatcher:
+    """The planner of decodings, which keeps account of the bytes that they will still need."""
+
     def __init__(
         self,
         scheme: Scheme,
@@ -51,6 +53,7 @@ class Dispatcher:
         decoding = Decoding(announced, own, word, self._pacing, self._word_for)
         if self._budget.capped:
             cost = _COST_PER_ENTROPY * entropy + _FIXED_BYTES
+            # Frames in flight will still fetch more, so their bytes are not free to spend.
             if not self._budget.affords(self._owed() + cost):
                 return None
             self._promised.append((decoding, cost))

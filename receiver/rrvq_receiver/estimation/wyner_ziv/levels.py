@@ -35,6 +35,7 @@ def transitions(shift: int, scale: float = 1) -> np.ndarray:
     deviation = np.sqrt(scale * LEVELS + 1e-12) / (UNIT * (1 << shift))
     below = ndtr((offset - position[:, None, None]) / deviation)
     chance = np.diff(below, axis=1).reshape(count, samples, OFFSETS, -1).mean(axis=1)
+    # No offset may be impossible, or its logarithm would not be finite.
     return np.roll(chance + 1e-12, OFFSETS // 2, axis=1).astype(np.float32)
 
 

@@ -16,7 +16,9 @@ from rrvq_receiver.simd.lanes import load, spread, store
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """`likelihood` is float32 (levels, blocks), at most 1. `energy` is float32 (blocks,): a noisy
+    """What one frame's projections say of each block's error level.
+
+    `likelihood` is float32 (levels, blocks), at most 1. `energy` is float32 (blocks,): a noisy
     estimate of each block's level that owes nothing to any model, and is right on average.
     """
 
@@ -26,7 +28,7 @@ class Measurement:
     step: float
 
     def variance(self, energy: np.ndarray) -> float:
-        """That of the sum of `self.energy`, if these were the blocks' levels."""
+        """The variance of the sum of `self.energy`, if these were the blocks' true levels."""
         return float(energy @ (2 * energy + self.step * np.sqrt(energy))) / self.count
 
 

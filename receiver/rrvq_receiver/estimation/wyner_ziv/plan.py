@@ -29,18 +29,19 @@ STAKE_POWER, FAINT_STAKE_POWER = 0.1, 0.3
 # Larger pictures get more bits, though not quite in proportion.
 AREA_POWER = 0.8
 _FIRST_REQUEST, _LEVEL_SHARE, _GAIN, _LARGE_BYTES = 1.22, 1.0, 0.1, 300
+# 396 blocks of 32×32 make a picture of 704×576.
 _USUAL_MSE, _USUAL_BLOCKS = 10, 396
 # Above 720p, time is scarcer than bits: a decode with bits to spare is several times as quick.
 _LARGE_BLOCKS, _LARGE_REQUEST, _LARGE_EFFORT = 1000, 1.9, 1.7
 
 
 def expected_bytes(word: Joint, prior: np.ndarray) -> float:
-    """The entropy if the levels were known. `prior` is float32 (levels, blocks)."""
+    """A codeword's entropy if the levels were known. `prior` is float32 (levels, blocks)."""
     return word.count * float(entropies(word.shift) @ prior.sum(axis=1)) / 8
 
 
 class Pacing:
-    """Sizes first requests, and learns from each frame how far the entropy falls short of them."""
+    """The size of first requests, which learns from each frame how far the entropy falls short."""
 
     def __init__(self) -> None:
         self._trend = 1.0
@@ -55,7 +56,10 @@ class Pacing:
         )
 
     def learn(self, first_bytes: int, needed_bytes: int) -> None:
-        """A failure costs more time in a large frame, so there the trend settles higher."""
+        """Move the trend towards what a frame needed.
+
+        A failure costs more time in a large frame, so there the trend settles higher.
+        """
         if needed_bytes > first_bytes:
             self._trend *= min(needed_bytes / first_bytes, 1.5) ** _GAIN
         else:
@@ -64,7 +68,10 @@ class Pacing:
 
 
 def plan(scheme: Scheme, prior: np.ndarray, detail: float) -> Joint:
-    """`detail` scales the bits, and is 1 unless the side channel is capped."""
+    """The codeword whose count and step tell most about this frame for their bits.
+
+    `detail` scales the bits, and is 1 unless they are scarce.
+    """
     blocks = prior.shape[1]
     population = prior.sum(axis=1)
     # A level that is unlikely to occur at all should not decide, however large its error.

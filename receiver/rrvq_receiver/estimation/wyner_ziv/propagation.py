@@ -40,9 +40,10 @@ _ORDER = np.array([(k + 1) // 2 * (1 if k % 2 else -1) % OFFSETS for k in range(
 
 
 class _Symbols(NamedTuple):
-    """`flips`, `chances` and `weights` are (groups × count, OFFSETS, lanes), by candidate.
+    """The decoder's state for every symbol: its candidate values, and how likely each is.
 
-    A candidate's chance comes from its block's level, and its weight from the checks.
+    `flips`, `chances` and `weights` are (groups × count, OFFSETS, lanes), by candidate. A
+    candidate's chance comes from its block's level, and its weight from the checks.
     """
 
     each: int  # Symbols in each block.
@@ -101,7 +102,7 @@ def _prepare(symbols: _Symbols, group: int, candidates: int) -> None:
 
 @inlined
 def _update_level(symbols: _Symbols, block: int, votes: np.ndarray) -> None:
-    """The block's symbols vote on its level, and each gets the chances that the others give it."""
+    """Update a block's level from its symbols, and each symbol's chances from the others."""
     group, lane, had = block // WIDTH, block % WIDTH, symbols.candidates[block]
     belief = load(symbols.prior, block * WIDTH)
     for index in range(symbols.each):
@@ -142,7 +143,7 @@ def _update_symbols(
     odds: np.ndarray,
     listen: bool,  # noqa: FBT001
 ) -> None:
-    """One projection of a group's blocks, and its words: one for each plane."""
+    """Update one projection of a group's blocks, and its words: one for each plane."""
     word, at = row * JOINT_PLANES, row * OFFSETS * WIDTH
     first = tanner.starts[word]
     for plane in range(JOINT_PLANES):

@@ -21,6 +21,7 @@ def _alternatives() -> np.ndarray:
     count = len(LEVELS)
     matrices = np.zeros((len(_TRUST), count, count), np.float32)
     for matrix, move in zip(matrices, _MOVES, strict=False):
+        # "Untouched" is no size of error, so it does not move with the others.
         matrix[[0, *np.clip(np.arange(1, count) + move, 1, count - 1)], np.arange(count)] = 1
     for matrix, (first, end) in zip(matrices[len(_MOVES) :], _BANDS, strict=True):
         matrix[first:end] = 1 / (end - first)
@@ -31,7 +32,7 @@ _ALTERNATIVES = _alternatives()
 
 
 def hedged(prior: np.ndarray, stray_share: float) -> np.ndarray:
-    """For decoding, when about this share of the blocks may be nothing like their prior."""
+    """The prior to decode with, when about this share of the blocks may be nothing like it."""
     worse = min(0.4, 5 * stray_share)
     weights = np.array([1 - worse, 0, 0.7 * worse, 0.3 * worse, *[stray_share / 5] * 5], np.float32)
     return np.tensordot(weights / weights.sum(), _ALTERNATIVES, 1) @ prior

@@ -18,6 +18,7 @@ ITERATIONS = 60
 # Give up after this many iterations without fewer unmet checks.
 PATIENCE = 5
 ZERO, ONE = np.float32(0), np.float32(1)
+# An edge's own message is divided out of its check's product, so neither may reach zero.
 _SURE, _LEAST_SENT, _LEAST_PRODUCT = np.float32(1 - 3e-5), np.float32(3e-3), np.float32(1e-30)
 MOST_ODDS = np.float32(1e6)
 # A check's lanes are stored over and over, so that a load at an offset is a rotation.
@@ -28,7 +29,10 @@ Wiring = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 class TannerGraph(NamedTuple):
-    """Odds are P(1) / P(0). An edge sends its check P(0) - P(1), and a check keeps the product."""
+    """The code's words and checks, with the messages on the edges between them.
+
+    Odds are P(1) / P(0). An edge sends its check P(0) - P(1), and a check keeps the product.
+    """
 
     starts: np.ndarray
     rotations: np.ndarray
@@ -40,13 +44,13 @@ class TannerGraph(NamedTuple):
 
 
 def wiring(graph: Graph, checks: ParityChecks) -> Wiring:
-    """As a plain tuple, which Numba takes far quicker than a named one."""
+    """The graph's fixed arrays as a plain tuple, which Numba takes far quicker than a named one."""
     return graph.starts, graph.rotations, checks.of_edge, checks.parities
 
 
 @kernel
 def new_tanner_graph(wired: Wiring) -> TannerGraph:
-    """All bits begin as certain zeros."""
+    """A graph in which all bits begin as certain zeros."""
     starts, rotations, check_of, parities = wired
     sent, product = floats(len(check_of) * WIDTH), floats(len(parities) * _ROW)
     unmet = np.empty(len(parities), np.uint16)
@@ -72,7 +76,7 @@ def scratch(tanner: TannerGraph, words: int) -> np.ndarray:
 
 @kernel
 def floats(count: int) -> np.ndarray:
-    """Not filled. It begins a cache line, so that a vector lies in as few as it can."""
+    """An empty float32 array that begins a cache line, so that a vector spans as few as it can."""
     room = np.empty(count + WIDTH, np.float32)
     skipped = -(np.int64(room.ctypes.data) >> 2) & (WIDTH - 1)
     return room[skipped : skipped + count]
@@ -80,7 +84,7 @@ def floats(count: int) -> np.ndarray:
 
 @inlined
 def hear(tanner: TannerGraph, word: int, heard: np.ndarray, first: int, listen: bool) -> Any:  # noqa: FBT001
-    """What its checks make of a word's odds. `heard` is filled for the edges from `first` on."""
+    """A word's odds as its checks see them. `heard` is filled for the edges from `first` on."""
     one = zero = spread(ONE)
     for edge in range(tanner.starts[word], tanner.starts[word + 1]):
         inverse = spread(ONE) / load(tanner.sent, edge * WIDTH)
@@ -98,7 +102,7 @@ def hear(tanner: TannerGraph, word: int, heard: np.ndarray, first: int, listen: 
 def tell(
     tanner: TannerGraph, word: int, heard: np.ndarray, first: int, one: Any, zero: Any
 ) -> None:
-    """Each check gets the word's chances, leaving out what it said itself."""
+    """Send each check the word's chances, leaving out what that check said itself."""
     decided = above(one, zero)
     changed, tanner.decided[word] = np.uint32(decided ^ tanner.decided[word]), decided
     for edge in range(tanner.starts[word], tanner.starts[word + 1]):

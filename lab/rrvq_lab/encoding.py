@@ -21,7 +21,7 @@ from rrvq_lab.files import replacing
 
 @dataclass(frozen=True)
 class Setting:
-    """`options` are the encoder's own, as pairs of name and value."""
+    """How a clip is encoded. `options` are the encoder's own, as pairs of name and value."""
 
     width: int
     height: int
@@ -36,6 +36,7 @@ class Setting:
 
 # Otherwise x264's rate control depends on the processor's instruction set.
 _PORTABLE = "cpu-independent=1"
+# Slices of at most 1300 bytes are about a datagram each, so a loss takes little of a picture.
 SLICED_H264 = (
     ("profile", "main"),
     ("preset", "fast"),
@@ -78,6 +79,7 @@ def encode_pictures(pictures: Iterable[np.ndarray], target: Path, setting: Setti
 
 def encoded(clip: Path, setting: Setting) -> Path:
     """The clip's stream from the cache, encoded first if need be. Treat it as read-only."""
+    # Another PyAV has other encoders, and so gives other bytes.
     key = xxhash.xxh3_64(f"{setting} {av.__version__}".encode())
     try:
         with clip.open("rb") as file:
@@ -97,7 +99,10 @@ def cache_folder() -> Path:
 
 
 def clip_pictures(clip: Path, setting: Setting) -> Iterator[np.ndarray]:
-    """`setting.frames` scaled pictures. A short clip plays forwards and backwards, with no cut."""
+    """A clip's pictures, scaled and as many as the setting asks for.
+
+    A short clip plays forwards and backwards, with no cut.
+    """
     count = 0
     for picture in islice(_scaled_pictures(clip, setting), setting.frames):
         count += 1

@@ -14,12 +14,13 @@ from rrvq_common.errors import RrvqError
 
 @contextmanager
 def replacing(target: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the target's place on success. Concurrent writers do not mix."""
+    """A file that replaces the target on success. Concurrent writers do not mix."""
     if target.exists() and not target.is_file():
         # A pipe or a device must be written to, not replaced.
         with target.open("wb") as file:
             yield file
         return
+    # Beside the target, since a rename is atomic only within one file system.
     partial = target.resolve().with_name(f".rrvq-{secrets.token_hex(8)}.part")
     try:
         file = partial.open("xb")

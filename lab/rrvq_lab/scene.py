@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw
 
 _PAN_WIDTHS = 2
 _OVERSAMPLING = 3
-# From far to near: the ridge's place and swing as shares of the height, and its two colours.
+# From far to near: the ridge's level and swing as shares of the height, and its two colours.
 _RANGES = (
     (0.50, 0.070, (104, 122, 160), (196, 204, 224)),
     (0.62, 0.050, (58, 96, 104), (122, 152, 140)),
@@ -38,8 +38,8 @@ def scene(width: int, height: int, frames: int, seed: int = 0) -> Iterator[np.nd
     rng = np.random.default_rng(seed)
     period = _PAN_WIDTHS * width
     layers = [_Layer(_sky(rng, period, height), period, width / 1400)]
-    for depth, (place, swing, dark, light) in enumerate(_RANGES):
-        hills = _hills(rng, period, height, place, swing, dark, light)
+    for depth, (level, swing, dark, light) in enumerate(_RANGES):
+        hills = _hills(rng, period, height, level, swing, dark, light)
         layers.append(_Layer(hills, period, (depth + 1) ** 1.4 * width / 700))
         balloon = _balloon(max(8, height * (depth + 2) // 16), _BALLOON_COLOURS[depth])
         left, top = width * (0.618 * depth % 1), height * rng.uniform(0.08, 0.4)
@@ -83,12 +83,12 @@ def _hills(
     rng: np.random.Generator,
     width: int,
     height: int,
-    place: float,
+    level: float,
     swing: float,
     dark: tuple[int, int, int],
     light: tuple[int, int, int],
 ) -> Image.Image:
-    ridge = height * (place + swing * _noise(rng, 1, width, 1.7))
+    ridge = height * (level + swing * _noise(rng, 1, width, 1.7))
     below = np.arange(height)[:, None] - ridge
     shade = 0.6 + 0.2 * _noise(rng, height, width, 1.2) - below / height
     return _image(_mix(dark, light, shade), below)

@@ -99,5 +99,6 @@ def _plot(figures: dict[str, dict[str, np.ndarray]], path: Path) -> None:
     axes.set_xticks([5, 10, 20, 50, 100, 200], ["5", "10", "20", "50", "100", "200"])
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
+    # A fixed salt and no date, so that the same figures give the same file.
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "rrvq"}):
         figure.savefig(path, metadata={"Date": None})

@@ -21,6 +21,7 @@ PROBLEMS = 100
 
 
 def run() -> str:
+    # The first call loads or compiles the kernels, and must not be timed.
     _trial(SIZES_BITS[0], LENGTHS[-1], 0)
     sums = {
         (str(bits), str(length)): np.sum([_trial(bits, length, n) for n in range(PROBLEMS)], axis=0)
@@ -38,7 +39,10 @@ def run() -> str:
 
 
 def _trial(bits: int, length: float, seed: int) -> list[tuple[float, bool]]:
-    """Building the package's decoder is not timed, though all of our own setting up is."""
+    """Each decoder's time on one problem, and whether it failed.
+
+    Building the package's decoder is not timed, though all of our own setting up is.
+    """
     chance = np.random.default_rng(seed)
     doubt = np.where(chance.random(bits) < 0.3, 0.12, 0.004)
     errors = (chance.random(bits) < doubt).astype(np.uint8)

@@ -24,7 +24,10 @@ _SPARED_ENDS = 0.02
 
 @dataclass(frozen=True)
 class Degradation:
-    """`received` is `sent` itself unless `kind` is transmission. Both are read-only."""
+    """A stream with one known kind of degradation.
+
+    `received` is `sent` itself unless `kind` is transmission. Both files are read-only.
+    """
 
     kind: Verdict
     sent: Path
@@ -38,7 +41,7 @@ class Degradation:
 
 
 def degradations(clip: Path, folder: Path) -> list[Degradation]:
-    """As Min has it: 30 frames at QP 15, 30 at QP 45, and 60 at QP 15 that lose slices."""
+    """Min's cases: 30 frames at QP 15, 30 at QP 45, and 60 at QP 15 that lose slices."""
     fine, coarse = (encoded(clip, _setting(qp)) for qp in (FINE_QP, COARSE_QP))
     lossy = [with_loss(fine, LOSS, seed, folder) for seed in LOSS_SEEDS]
     return [

@@ -15,7 +15,10 @@ from av.filter.context import FilterContext
 
 
 class Filters(NamedTuple):
-    """Two `inputs` are the received stream and its whole reference. The slow get fewer `frames`."""
+    """A chain of FFmpeg filters to time, on so many `frames`: fewer for the slow ones.
+
+    Two `inputs` are the received stream and its whole reference.
+    """
 
     chain: tuple[str, ...]
     inputs: int
@@ -37,6 +40,7 @@ def cpu_ms_a_frame(stream: Path, filters: str | None = None) -> float:
 
 def _decoded(stream: Path) -> Any:
     with av.open(str(stream)) as container:
+        # As our own decoder does.
         container.streams.video[0].thread_count = 1
         yield from container.decode(video=0)
 

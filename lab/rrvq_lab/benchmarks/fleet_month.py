@@ -29,7 +29,10 @@ class _Hour:
 
 
 def fill(store: Store, receivers: int, start: int, hours: int) -> tuple[int, int]:
-    """Return the measured and the errored seconds. Once a day, a fault hits a whole channel."""
+    """Write a fleet's hours, and return their measured and errored seconds.
+
+    Once a day, a fault hits a whole channel.
+    """
     chance = np.random.default_rng(1)
     pools = [[_hour(chance, share) for _ in range(_VARIANTS)] for _, share in _LINES]
     lines = [pool for (homes, _), pool in zip(_LINES, pools, strict=True) for _ in range(homes)]
@@ -67,7 +70,7 @@ def _write(store: Store, names: feeds.Names, month: dict[int, _Hour]) -> None:
 
 
 def _hour(chance: np.random.Generator, share: float, outage_s: int = 0, blind_s: int = 0) -> _Hour:
-    """Faults last 1 to 4 s. A clean second's score scatters by 0.15 around 4.4."""
+    """One generated hour. Faults last 1 to 4 s, and a clean score scatters by 0.15 around 4.4."""
     scores = np.clip(chance.normal(440, 15, HOUR_S), 100, 500).astype(int)
     states = ledger.state(ledger.CLEAN, 0, 0) + scores
     causes = np.zeros(HOUR_S, int)
@@ -79,17 +82,17 @@ def _hour(chance: np.random.Generator, share: float, outage_s: int = 0, blind_s:
     states[first : first + blind_s] = ledger.state(ledger.NO_REFERENCE, 0, 440)
     bad = np.flatnonzero(causes)
     states[bad] = [ledger.state(ledger.ERRORED, causes[at], scores[at] // 3 + 100) for at in bad]
-    silent = causes[bad] == ledger.CAUSES.index(Cause.NO_SIGNAL)
+    no_signal = causes[bad] == ledger.CAUSES.index(Cause.NO_SIGNAL)
     mse = 10 ** chance.normal(1.3, 0.7, len(bad))
     faults = np.zeros(len(bad), ledger.FAULT)
     for name, values in {
         "offset": bad % QUARTER_S,
         "state": states[bad],
         "frames": 25,
-        "damaged_frames": 12 * ~silent,
-        "missing_frames": 25 * silent,
+        "damaged_frames": 12 * ~no_signal,
+        "missing_frames": 25 * no_signal,
         "damaged_millionths": np.minimum(mse * 2000, 1e6),
-        "frozen_millionths": 1e6 * silent,
+        "frozen_millionths": 1e6 * no_signal,
         "mse": mse,
         "mse_low": 0.8 * mse,
         "mse_high": 1.25 * mse,

@@ -22,7 +22,10 @@ TOP_PSNR_DB = 60
 
 
 class FullReference:
-    """SSIM and VMAF come from FFmpeg's libvmaf filter, on every `every`-th frame."""
+    """The true PSNR, SSIM and VMAF of a run.
+
+    SSIM and VMAF come from FFmpeg's libvmaf filter, on every `every`-th frame.
+    """
 
     def __init__(self, every: int) -> None:
         self._every = every

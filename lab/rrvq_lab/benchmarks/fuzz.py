@@ -24,7 +24,10 @@ _START_S = 120.0
 
 @dataclass(frozen=True)
 class FuzzOutcome:
-    """`growth_mb` is that of the peak memory, in the run's second half."""
+    """How far a target's run has come, and any fault that it found.
+
+    `growth_mb` is that of the peak memory, in the run's second half.
+    """
 
     cases: int = 0
     growth_mb: float = 0.0
@@ -62,9 +65,9 @@ def fuzz(
         except RrvqError:
             veteran = target.make() if cases % 2 else veteran
         except Exception as error:
-            place = traceback.extract_tb(error.__traceback__)[-1]
+            innermost = traceback.extract_tb(error.__traceback__)[-1]
             traceback.print_exc()
-            report(FuzzOutcome(cases, fault=f"{type(error).__name__} in {place.name}"))
+            report(FuzzOutcome(cases, fault=f"{type(error).__name__} in {innermost.name}"))
             return
         cases += 1
         peak_mb = _peak_mb()
@@ -74,6 +77,7 @@ def fuzz(
 
 
 def _peak_mb() -> float:
+    # macOS counts ru_maxrss in bytes, and Linux in kibibytes.
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
@@ -88,7 +92,7 @@ def _work(name: str, duration_s: float, seed: int, pipe: Connection) -> None:
 
 
 def _watch(name: str, duration_s: float, seed: int) -> FuzzOutcome:
-    """A process of its own, so that a hang or a crash in native code is caught too."""
+    """Fuzz a target in a process of its own, so that a hang or a native crash is caught too."""
     context = multiprocessing.get_context("spawn")
     reader, writer = context.Pipe(duplex=False)
     process = context.Process(target=_work, args=(name, duration_s, seed, writer))

@@ -48,7 +48,10 @@ _SDP = (
 
 @dataclass(frozen=True)
 class Target:
-    """`make` gives a parser, and `feed` gives it one case. Only RrvqError may be raised."""
+    """A parser to fuzz: `make` gives one, and `feed` gives it a case.
+
+    Only RrvqError may be raised.
+    """
 
     make: Callable[[], Any]
     feed: Callable[[Any, Random], None]
@@ -62,6 +65,7 @@ def _stream(codec: str) -> bytes:
 
 @cache
 def _datagrams(codec: str, carriage: str) -> list[bytes]:
+    # Sequence numbers begin just below 2¹⁶, so that they wrap.
     if carriage == "video":
         return video_packets(_stream(codec), 400, first=65_500)
     parts = cut(_stream(codec), {"packets": 188, "loose": 1472}.get(carriage, 1316))
@@ -91,7 +95,7 @@ def _feed_packets(parser: Demultiplexer, rng: Random) -> None:
 
 
 def _feed_tables(parser: Demultiplexer, rng: Random) -> None:
-    """Faults in tables get a right checksum, or they would reach no further than its check."""
+    """Feed mutated tables, with a right checksum so that they get past its check."""
     packets = _datagrams("h264", "packets")[:40]
     for index, packet in enumerate(packets):
         if packet[1:3] in (b"\x40\x00", b"\x50\x00") and rng.random() < 0.7:

@@ -41,7 +41,10 @@ def run(kinds: Sequence[str], receivers: int, duration_s: int) -> str:
 
 
 def measure_rate(store: Store, receivers: int, duration_s: int) -> tuple[float, float]:
-    """From the uploads' messages to their commit, in one thread. Every tenth home is damaged."""
+    """The receiver-seconds stored each second, and the CPU time of each.
+
+    It times one thread from the uploads' messages to their commit. Every tenth home is damaged.
+    """
     chance = np.random.default_rng(1)
     names = [f"home {number}" for number in range(receivers)]
     times = range(_START, _START + _LEAD_S + duration_s)
@@ -120,7 +123,7 @@ def _table_bytes(store: Store) -> np.ndarray:
 
 
 def sample_second(chance: np.random.Generator, start: int, *, damaged: bool) -> Second:
-    """Every measure of the picture is new noise each second, which no packing can foresee."""
+    """A made-up result. Each measure of the picture is new noise, which no packing foresees."""
     metrics = dict(zip(_NOISY, chance.lognormal(1, 0.2, len(_NOISY)).tolist(), strict=True))
     metrics |= dict.fromkeys(_COUNTERS, 3 if damaged else 0)
     metrics["bit_rate_kbps"] = round(chance.normal(6000, 300))

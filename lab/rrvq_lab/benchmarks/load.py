@@ -49,7 +49,10 @@ _HEADS = (
 
 @dataclass(frozen=True)
 class LoadOutcome:
-    """`cores` are those of the headend, the database, the simulator and the whole machine."""
+    """What one fleet cost, and how long it waited.
+
+    `cores` are those of the headend, the database, the simulator and the whole machine.
+    """
 
     cores: np.ndarray
     peak_mb: float
@@ -67,7 +70,7 @@ def run(fleets: Sequence[int], duration_s: float) -> str:
 
 
 def measure(clip: Path, url: str, receivers: int, duration_s: float) -> LoadOutcome:
-    """`url` is that of an empty PostgreSQL database on this machine."""
+    """Run a headend under so many receivers. `url` is an empty PostgreSQL on this machine."""
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         store = stack.enter_context(open_store(url))
@@ -115,6 +118,7 @@ async def _observe(
             cores, headend.resident_mb(peak=True), fleet.replies_s, fewest / elapsed_s
         )
 
+    # The homes' starts are spread over one interval, so that their uploads do not all come at once.
     joining = (home.run(UPLOAD_S * number / len(homes)) for number, home in enumerate(homes))
     outcome, _ = await asyncio.gather(watch(), asyncio.gather(*joining))
     return outcome

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from random import Random
 
+# Ends of ranges, the bytes of start codes and escapes, the sync byte, and adaptation fields that
+# just fit a packet and just do not.
 _EDGE_VALUES = (0, 1, 3, 0x47, 0x7F, 0x80, 0xB7, 0xB8, 0xFF)
 
 
 def mutated(data: bytes, rng: Random, *, head: int | None = None) -> bytes:
-    """`data` with a few faults, all in its first `head` bytes if that is given."""
+    """A copy of `data` with a few faults, all in its first `head` bytes if that is given."""
     result = bytearray(data)
     for _ in range(rng.choice((1, 1, 2, 4, 16))):
         at = rng.randrange(min(len(result), head or len(result)) or 1)

@@ -29,7 +29,10 @@ _KNOCKED_OUT = {
 
 
 def run(clips: list[Path], loss: Loss) -> str:
-    """Evidence is knocked out by giving every block its frame's mean; nothing is trained anew."""
+    """The maps' accuracy with each kind of evidence knocked out.
+
+    That is done by giving every block its frame's mean; nothing is trained anew.
+    """
     found: dict[tuple[str, int], list[np.ndarray]] = defaultdict(list)
     leftovers, flagged = [], []
     for seed, clip in enumerate(progress(clips, "clips", len(clips))):

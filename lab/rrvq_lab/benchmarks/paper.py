@@ -32,7 +32,7 @@ from rrvq_receiver.tracking.track import Track
 COUNTS = (1, 2, 4, 8)
 RATED = Scheme(Profile.PAPER, seed=1, projections=4)
 WIDEST = Scheme(Profile.PAPER, seed=1, projections=max(COUNTS))
-# The paper assumes feedback at no cost, so the syndrome stream is climbed in small steps.
+# The paper assumes feedback at no cost, so syndromes are fetched in small steps.
 IDEAL_FEEDBACK = Pace(first=0.9, growth=0.04, least_bytes=1)
 
 
@@ -50,6 +50,8 @@ class _Frame:
 
 
 class _Oracle:
+    """The prior that knows each block's true error."""
+
     def __init__(self, variance: np.ndarray) -> None:
         self._deviation = np.sqrt(variance + 1e-6) / UNIT
 
@@ -57,15 +59,19 @@ class _Oracle:
         return ndtr(distance / self._deviation)
 
     def learn(self, low: np.ndarray, high: np.ndarray) -> None:
-        """It knows already."""
+        """Learn nothing: the oracle knows already."""
 
 
 def run(clips: list[Path], loss: Loss, every: int) -> str:
-    """Rates come from each `every`-th frame, as they take several real decodes a bitplane."""
+    """The tables of correlations and rates.
+
+    Rates come from each `every`-th frame, as they take several real decodes a bitplane.
+    """
     correlations, rates = {}, {}
     for seed, clip in enumerate(progress(clips, "clips", len(clips))):
         reference = encoded(clip, SETTINGS["sd"])
         with tempfile.NamedTemporaryFile(suffix=".ts") as received:
+            # The first and last 5% arrive whole, so that the stream's ends are well defined.
             Path(received.name).write_bytes(lose(reference.read_bytes(), loss, seed, 0.05))
             records = record(reference, Path(received.name), WIDEST, _look)
         records.sort(key=lambda pair: pair[0].frame)
@@ -96,7 +102,10 @@ def _correlations(frames: list[_Frame], count: int) -> tuple[float, float]:
 
 
 def _rates(records: list[tuple[Track, _Frame]]) -> np.ndarray:
-    """The paper has no digests, so it codes intact frames too, and so does this."""
+    """The plain rate in kbit/s, and the percent that each of three priors saves.
+
+    The paper has no digests, so it codes intact frames too, and so does this.
+    """
     count = RATED.projections
     spent = np.zeros(3)
     for track, frame in records:

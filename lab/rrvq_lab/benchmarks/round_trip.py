@@ -18,7 +18,7 @@ FRAMES = 900
 
 
 def run(clip: Path) -> str:
-    """A receiver that falls behind stores each second later than the one before."""
+    """The delay of storing a second at each round trip. It grows if the receiver falls behind."""
     stream, lines = encoded(clip, replace(SETTINGS["sd"], frames=FRAMES)), []
     for round_trip_ms in progress(ROUND_TRIPS_MS, "round trips", len(ROUND_TRIPS_MS)):
         conditions = Conditions(round_trip_s=round_trip_ms / 1000, paced=True)

@@ -38,7 +38,10 @@ _PARTS = [
 
 @dataclass
 class Fleet:
-    """What the homes share. Results are dated `shift_s` ahead, and begin with `first_second`."""
+    """What the simulated homes share: their headend, their samples and their counts.
+
+    Results are dated `shift_s` ahead, and begin with `first_second`.
+    """
 
     address: str
     certificate: bytes
@@ -52,7 +55,7 @@ class Fleet:
 
 
 def sample_results(rows: int, columns: int) -> dict[bool, list[SecondResult]]:
-    """Of damaged and of clean homes, with maps of this shape."""
+    """Results to upload, by whether the home is damaged, with maps of this shape."""
     chance = np.random.default_rng(1)
 
     def sample(*, damaged: bool) -> SecondResult:
@@ -67,6 +70,8 @@ def sample_results(rows: int, columns: int) -> dict[bool, list[SecondResult]]:
 
 
 class SimulatedHome:
+    """One receiver's calls, on a connection of its own."""
+
     def __init__(self, fleet: Fleet, name: str, token: str, *, damaged: bool) -> None:
         self._fleet = fleet
         self._name = name
@@ -114,18 +119,19 @@ class SimulatedHome:
             while self._damaged and measured + FETCHED_FRAMES <= self._frame:
                 answer = await ask("Syndromes", pb.Query(ladder=self._ranges(measured)))
                 if len(answer.ladder.data) != FETCHED_RANGES * RANGE_BYTES:
-                    raise RrvqError(f"{self._name} did not get the streams that it asked for")
+                    raise RrvqError(f"{self._name} did not get the syndromes that it asked for")
                 measured += FETCHED_FRAMES
 
     def _ranges(self, first: int) -> pb.LadderQuery:
         """The start of each frame's syndrome stream, and more of some."""
+        # Drawn evenly from all that a receiver may choose, so that homes share few cached streams.
         parts = self._chance.choices(_PARTS, k=FETCHED_FRAMES)
-        rounds, places = zip(
+        rounds, indices = zip(
             *(divmod(n, FETCHED_FRAMES) for n in range(FETCHED_RANGES)), strict=True
         )
         return pb.LadderQuery(
-            frames=[first, *(after - before for before, after in pairwise(places))],
-            parts=[parts[place] for place in places],
+            frames=[first, *(after - before for before, after in pairwise(indices))],
+            parts=[parts[index] for index in indices],
             starts=[RANGE_BYTES * done for done in rounds],
             lengths=[RANGE_BYTES] * FETCHED_RANGES,
         )

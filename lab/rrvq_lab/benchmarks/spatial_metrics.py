@@ -114,7 +114,7 @@ def _columns(seconds: list[Second], name: str) -> np.ndarray:
 
 
 def _pearson(one: np.ndarray, other: np.ndarray) -> float:
-    """0 where either never changes."""
+    """Pearson's correlation, or 0 where either side never changes."""
     varied = len(one) and np.ptp(one) and np.ptp(other)
     return float(np.corrcoef(one, other)[0, 1]) if varied else 0.0
 

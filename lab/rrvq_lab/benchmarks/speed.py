@@ -34,6 +34,8 @@ OPENING_FRAMES = 15
 
 @dataclass(frozen=True)
 class Usage:
+    """One run's CPU time at each end, and the receiver's peak memory and time to a result."""
+
     headend_s: float
     receiver_s: float
     receiver_mb: float
@@ -60,7 +62,10 @@ def run(clips: Sequence[Path], repeats: int) -> str:
 
 
 def _ratios(clip: Path, runs: list[Usage]) -> Iterator[tuple[str, float]]:
-    """The bare decode is timed before and after each run, as a shared machine's speed drifts."""
+    """Each cost on one clip, as a multiple of a bare decode.
+
+    The decode is timed before and after each run, as a shared machine's speed drifts.
+    """
     stream = encoded(clip, HD)
     opening = _opening(clip, HD)
     floors = [cpu_ms_a_frame(stream)]
@@ -96,7 +101,7 @@ def _costs_ms(name: str, whole: Usage, opening: Usage, setting: Setting) -> dict
 
 
 def _opening(clip: Path, setting: Setting) -> Usage:
-    """The lossy run compiles any kernel that is not cached yet."""
+    """The cost of starting up, after a lossy run that compiles any kernel not yet cached."""
     stream = encoded(clip, replace(setting, frames=OPENING_FRAMES))
     _both_ends(stream, 10)
     return min((_both_ends(stream, 0) for _ in range(2)), key=lambda run: run.receiver_s)

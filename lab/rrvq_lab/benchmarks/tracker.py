@@ -75,7 +75,7 @@ def marks_and_truth(reference: Path, received: Path) -> tuple[np.ndarray, np.nda
 def _paired(
     pictures: Iterable[Picture], sent: list[tuple[int | None, np.ndarray]]
 ) -> Iterator[Picture | None]:
-    """The picture for each sent frame in turn, by its PTS or else by likeness; None if missing."""
+    """The picture for each sent frame in turn, by its PTS or else the least MSE; or None."""
     frames = {pts: frame for frame, (pts, _) in enumerate(sent)}
     due = 0
     for picture in pictures:

@@ -34,7 +34,10 @@ DEFAULT_SCHEME = Scheme.for_channel(CHANNEL, "default")
 
 @dataclass(frozen=True)
 class Conditions:
-    """With `paced`, pictures reach the receiver no faster than they would be broadcast."""
+    """The settings and the line of a trial.
+
+    With `paced`, pictures reach the receiver no faster than they would be broadcast.
+    """
 
     scheme: Scheme = DEFAULT_SCHEME
     max_kbps: float | None = None
@@ -45,7 +48,10 @@ class Conditions:
 
 @dataclass(eq=False)
 class Trial:
-    """`delays_s` holds how long after its last frame's time each second was stored."""
+    """What a receiver found in one run, beside the truth.
+
+    `delays_s` holds how long after its last frame's time each second was stored.
+    """
 
     frames: list[FrameResult] = field(default_factory=list)
     true_maps: list[np.ndarray] = field(default_factory=list)
@@ -83,7 +89,10 @@ class Trial:
 
 
 def run_trial(reference: Path, loss: Loss, seed: int, conditions: Conditions) -> Trial:
-    """The first and last 5% of the stream arrive whole, so that its ends are well defined."""
+    """Lose datagrams of a stream, and measure the rest with a real headend and receiver.
+
+    The first and last 5% of the stream arrive whole, so that its ends are well defined.
+    """
     trial = Trial()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -91,6 +100,7 @@ def run_trial(reference: Path, loss: Loss, seed: int, conditions: Conditions) ->
         central, local = (stack.enter_context(open_store(f"sqlite:///{folder}/{n}")) for n in "ab")
         channels = {CHANNEL: (str(reference), conditions.scheme)}
         port = stack.enter_context(serve(channels, f"{HOST}:0", central))
+        # The relay counts every byte on the wire, framing and uploads included.
         relay = stack.enter_context(Relay(port, conditions.round_trip_s))
         connection = stack.enter_context(connect(relay.address))
         link = stack.enter_context(closing(Link(connection, CHANNEL, conditions.max_kbps)))

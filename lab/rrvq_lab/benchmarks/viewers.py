@@ -33,7 +33,10 @@ SAMPLE_EVERY = 20
 
 @dataclass(frozen=True, eq=False)
 class Rated:
-    """`blind` holds the seconds as measured without a reference."""
+    """One clip that viewers scored, with our measurements of it.
+
+    `blind` holds the seconds as measured without a reference.
+    """
 
     sent: str
     opinion: float
@@ -77,12 +80,16 @@ def score(seconds: Sequence[Second], fitted: Coefficients) -> float:
 
 
 def fit(runs: Sequence[Sequence[Second]], opinions: Sequence[float]) -> Coefficients:
-    """In logarithms, which keeps every coefficient positive and so the score monotone."""
+    """The coefficients that fit the opinions best.
+
+    They are fitted as logarithms, which keeps each positive and so the score monotone.
+    """
     start = np.log(astuple(START))
 
     def misses(logarithms: np.ndarray) -> np.ndarray:
         fitted = Coefficients(*np.exp(logarithms).tolist())
         found = np.array([score(seconds, fitted) for seconds in runs])
+        # A weak pull towards the start holds a coefficient that the clips say nothing about.
         return np.concatenate([found - opinions, 0.1 * (logarithms - start)])
 
     return Coefficients(*np.exp(least_squares(misses, start).x).tolist())

@@ -1,4 +1,4 @@
-"""`rrvq compare`."""
+"""The command `rrvq compare`."""
 
 from __future__ import annotations
 

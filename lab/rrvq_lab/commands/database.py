@@ -1,4 +1,4 @@
-"""`rrvq lab ingest` and `rrvq lab reporting`."""
+"""The commands `rrvq lab ingest` and `rrvq lab reporting`, which time the database."""
 
 from __future__ import annotations
 

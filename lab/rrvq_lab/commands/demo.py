@@ -1,4 +1,4 @@
-"""`rrvq demo`."""
+"""The command `rrvq demo`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`rrvq lab fuzz`."""
+"""The command `rrvq lab fuzz`."""
 
 from __future__ import annotations
 

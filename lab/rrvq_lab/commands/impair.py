@@ -1,4 +1,4 @@
-"""`rrvq impair`."""
+"""The command `rrvq impair`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`rrvq lab`."""
+"""The command `rrvq lab`, with its benchmarks and training."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def paper(clips: list[Path], loss: str, every: int) -> None:
     "--output",
     type=click.Path(dir_okay=False, path_type=Path),
     required=True,
-    help="The .npz file to write. The shipped one is receiver/rrvq_receiver/fusion/models.npz.",
+    help="The .npz file to write. The shipped one is rrvq_receiver/estimation/fusion/models.npz.",
 )
 @click.option(
     "--variants",

@@ -1,4 +1,4 @@
-"""`rrvq lab load`."""
+"""The command `rrvq lab load`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`rrvq lab soak`."""
+"""The command `rrvq lab soak`."""
 
 from __future__ import annotations
 

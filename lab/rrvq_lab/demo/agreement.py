@@ -20,7 +20,7 @@ VISIBLE_MSE = 1.0
 
 @dataclass(frozen=True, eq=False)
 class CheckedFrame:
-    """The maps are float32 (block rows, block columns)."""
+    """One frame's estimate beside its truth. The maps are float32 (block rows, block columns)."""
 
     frame: int
     status: Status
@@ -33,7 +33,10 @@ class CheckedFrame:
 
 @dataclass(frozen=True, eq=False)
 class Agreement:
-    """`worst` is the frame of the highest true MSE, and `worst_picture` what it showed."""
+    """A run's frames, checked against the truth.
+
+    `worst` is the frame of the highest true MSE, and `worst_picture` what it showed.
+    """
 
     frames: list[CheckedFrame]
     block: int

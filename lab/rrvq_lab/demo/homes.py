@@ -12,12 +12,17 @@ LOSSY = "lossy"
 HOMES = (LOSSY, "outage", "freezing", "clean")
 SPARE_ENDS = 0.05
 FREEZES_AT_S = (4, 11, 12, 23)
+# Longer than the ten seconds that make time unavailable.
 OUTAGE_S = range(6, 18)
+# FFmpeg's multiplexer gives its first stream this PID.
 _VIDEO_PID = 0x100
 
 
 def received(sent: bytes, setting: Setting, loss: Loss, seed: int) -> dict[str, bytes]:
-    """The stream has one GOP a second. A freeze takes a GOP's end, so it damages no picture."""
+    """The stream as each home gets it, by the home's name.
+
+    The stream has one GOP a second. A freeze takes a GOP's end, so it damages no picture.
+    """
     packets = np.frombuffer(sent, np.uint8).reshape(-1, 188)
     starts = (read_pids(packets) == _VIDEO_PID) & read_headers(packets).unit_start
     second, within = np.divmod(np.cumsum(starts) - 1, setting.gop)

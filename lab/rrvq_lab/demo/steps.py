@@ -75,7 +75,7 @@ def run_demo(video: Path | None, folder: Path, loss: Loss, seed: int, profile: s
 
 
 def serve_page(folder: Path) -> None:
-    """Until the user ends it."""
+    """Serve the web page from the demo's database, until the user ends it."""
     options = (_CENTRAL, f"--policy={POLICY}", "--listen=127.0.0.1:0")
     with started(folder, "web", *options) as page:
         log.info("%s (Ctrl-C ends it)", page.awaited("web.log", r"(page at \S+)\s")[1])

@@ -25,6 +25,8 @@ _READ_BYTES = 1 << 18
 
 @dataclass(frozen=True)
 class Tally:
+    """How many datagrams were sent, how many were lost, and in how many bursts."""
+
     datagrams: int
     lost: int
     bursts: int
@@ -52,7 +54,10 @@ def impair(source: Path, target: Path, loss: Loss, seed: int) -> Tally:
 
 
 def datagrams(file: IO[bytes]) -> Iterator[bytes]:
-    """Seven whole packets each, and fewer in the last. Bytes between packets are left out."""
+    """A file's datagrams, of seven whole packets each, and fewer in the last.
+
+    Bytes between packets are left out.
+    """
     framer, pending = PacketFramer(), b""
     while data := file.read(_READ_BYTES):
         pending += framer.push(data).tobytes()
@@ -66,6 +71,7 @@ def datagrams(file: IO[bytes]) -> Iterator[bytes]:
 @contextmanager
 def open_transport_stream(source: Path) -> Iterator[IO[bytes]]:
     """The file itself, or its video and audio remuxed without re-encoding."""
+    # An unusable source then fails with the same words as in every other command.
     open_video(str(source)).close()
     with ExitStack() as stack:
         try:

@@ -20,6 +20,8 @@ MAX_PATTERN_BYTES = 1 << 26
 
 @dataclass(frozen=True)
 class RandomLoss:
+    """Loss that strikes each datagram independently."""
+
     percent: float
 
     def __post_init__(self) -> None:
@@ -35,7 +37,7 @@ class RandomLoss:
 
 @dataclass(frozen=True)
 class BurstyLoss:
-    """Gilbert's two states: all is lost in one, for `burst` datagrams on average."""
+    """Loss by Gilbert's two states: all is lost in one, for `burst` datagrams on average."""
 
     percent: float
     burst: float
@@ -54,6 +56,7 @@ class BurstyLoss:
     def marks(self, seed: int) -> Iterator[bool]:
         draw = random.Random(seed).random
         leave = 1 / self.burst
+        # So that the lossy state's share of the time, enter / (enter + leave), is the percentage.
         enter = leave * self.percent / (100 - self.percent)
         lost = draw() < self.percent / 100
         while True:
@@ -63,7 +66,7 @@ class BurstyLoss:
 
 @dataclass(frozen=True)
 class PatternLoss:
-    """A recorded pattern of "0" and "1" (lost), repeated from a place that the seed picks."""
+    """A recorded pattern of "0" and "1" (lost), repeated from an offset that the seed picks."""
 
     pattern: str = field(repr=False)
 
@@ -106,7 +109,7 @@ def read_pattern(path: Path) -> PatternLoss:
 
 
 def loss_mask(loss: Loss, datagrams: int, seed: int, spare_ends: float = 0.0) -> np.ndarray:
-    """bool (datagrams,), True where lost. The share `spare_ends` at each end arrives whole."""
+    """Which datagrams are lost: bool (datagrams,). A share `spare_ends` at each end arrives."""
     lost = np.fromiter(loss.marks(seed), bool, datagrams)
     if spare_ends > 0:
         margin = int(datagrams * spare_ends) + 1

@@ -29,7 +29,7 @@ def cut(data: bytes, size: int = TRANSPORT_BYTES) -> list[bytes]:
 def rtp_packet(
     payload: bytes, sequence: int, timestamp: int, *, kind: int = 33, ssrc: int = 1
 ) -> bytes:
-    """`kind` is the payload type, plus 128 for the marker."""
+    """An RTP packet. `kind` is the payload type, plus 128 for the marker."""
     return struct.pack(">BBHII", 0x80, kind, sequence % 2**16, timestamp % 2**32, ssrc) + payload
 
 

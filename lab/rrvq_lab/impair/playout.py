@@ -21,7 +21,7 @@ _MOST_OVERTAKEN = 3
 
 @dataclass(frozen=True)
 class Outage:
-    """In seconds of the stream. With `every_s` it comes again."""
+    """A time in which nothing arrives, in seconds of the stream. With `every_s` it comes again."""
 
     start_s: float
     length_s: float
@@ -43,6 +43,8 @@ def parse_outage(text: str) -> Outage:
 
 @dataclass(frozen=True)
 class Impairments:
+    """The faults of one simulated network, and the seed that makes them repeatable."""
+
     loss: Loss = field(default_factory=lambda: RandomLoss(0))
     reorder_percent: float = 0
     duplicate_percent: float = 0
@@ -51,7 +53,10 @@ class Impairments:
 
 
 class Sender:
-    """One target. `interface` is a name, or an IPv4 address of this machine, for multicast."""
+    """The sender to one target, through its faults.
+
+    `interface` is a name, or an IPv4 address of this machine, for multicast.
+    """
 
     def __init__(
         self, url: str, faults: Impairments, ttl: int = 1, interface: str | None = None
@@ -59,6 +64,7 @@ class Sender:
         self.url = url
         self._faults = faults
         self._marks = faults.loss.marks(faults.seed)
+        # A generator of its own, so that reordering does not change which datagrams a seed loses.
         self._random = random.Random(f"order {faults.seed}")
         self._rtp = url.lower().startswith("rtp:")
         # A new source and numbering each time, as RFC 3550 asks, so a restart is seen as one.
@@ -78,6 +84,7 @@ class Sender:
         self._lost += lost
         self._bursts += lost and not self._was_lost
         self._was_lost = lost
+        # A lost datagram takes its sequence number too, or the receiver would see no gap.
         if self._rtp:
             numbers = (self._sequence + self._count) % 2**16, round(time_s * CLOCK_HZ) % 2**32
             header = struct.pack("!BBHII", _RTP_VERSION, _RTP_MPEG_TS, *numbers, self._ssrc)
@@ -117,7 +124,7 @@ def play(
     speed: float = 1,
     duration_s: float | None = None,
 ) -> None:
-    """`duration_s` is in seconds of the stream."""
+    """Send each datagram when it is due. `duration_s` is in seconds of the stream."""
     start_s = None
     for time_s, datagram in datagrams:
         if duration_s is not None and time_s >= duration_s:

@@ -13,7 +13,10 @@ HOST = "127.0.0.1"
 
 
 class Relay:
-    """`bytes` counts both directions. While `flowing` is clear, the line stalls."""
+    """A relay to one port, whose `bytes` counts both directions.
+
+    While `flowing` is clear, the line stalls.
+    """
 
     def __init__(self, target_port: int, round_trip_s: float = 0) -> None:
         self._target_port = target_port
@@ -57,6 +60,7 @@ class Relay:
                 with self._lock:
                     self._sockets += [near, far]
                 for source, sink in ((near, far), (far, near)):
+                    # Nagle's algorithm would add a delay of its own.
                     sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     line: queue.Queue[tuple[float, bytes]] = queue.Queue(1024)
                     threading.Thread(target=self._read, args=(source, line), daemon=True).start()

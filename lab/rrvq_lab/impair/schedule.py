@@ -18,14 +18,20 @@ _READ_BYTES = 1 << 18
 _NULL_PID = 0x1FFF
 # A longer step of a clock is a splice, and no time passes in it.
 _LONGEST_STEP = 10 * CLOCK_HZ
-# Where each field of a stamp is: its first bit, how many bits it has, and its place in the value.
+# Where each field of a stamp is: its first bit, how many bits it has, and its shift in the value.
 _PCR = ((0, 33, 0),)
 _PTS = ((4, 3, 30), (8, 15, 15), (24, 15, 0))
+
+_Layout = tuple[tuple[int, int, int], ...]
+_BYTE_SHIFTS = np.arange(32, -1, -8)
 
 
 @dataclass(frozen=True, eq=False)
 class _Survey:
-    """Packet `anchors[i]` is due at `ticks[i]`. One pass moves each PID's counter by its `turn`."""
+    """The timing of one pass through a stream.
+
+    Packet `anchors[i]` is due at `ticks[i]`. One pass moves each PID's counter by its `turn`.
+    """
 
     anchors: np.ndarray
     ticks: np.ndarray
@@ -80,13 +86,17 @@ def _survey(file: IO[bytes]) -> _Survey:
     paced = by_clock or by_frames
     if paced is None:
         raise RrvqError("the stream is too short to be played, or has no timestamps")
+    # A lap lasts as long as its frames, so that the time stamps run on evenly across the seam.
     period = round((by_frames or paced)[1][-1])
     turns = np.where(opening < 0, 0, closing + 1 - opening)
     return _Survey(paced[0], paced[1] * period / paced[1][-1], period, turns)
 
 
 def _pace(stamps: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """From rows of PID, packet and value: the first PID's packets and the end, with their times."""
+    """The packets that carry the first PID's stamps, and the stream's end, with their times.
+
+    `stamps` has rows of PID, packet and value.
+    """
     _, anchors, values = stamps[:, stamps[0] == stamps[0, :1].sum()]
     steps = np.diff(values) % PTS_MODULUS
     sensible = steps <= _LONGEST_STEP
@@ -120,10 +130,6 @@ def _advance(packets: np.ndarray, ticks: int, turns: np.ndarray) -> None:
     packets[:, 3] = packets[:, 3] & 0xF0 | (packets[:, 3] + turns[read_pids(packets)]) & 15
 
 
-_Layout = tuple[tuple[int, int, int], ...]
-_BYTE_SHIFTS = np.arange(32, -1, -8)
-
-
 def _cells(rows: np.ndarray, at: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
     return rows[:, None], np.reshape(at, (-1, 1)) + np.arange(5)
 
@@ -136,7 +142,7 @@ def _read(
     packets: np.ndarray, rows: np.ndarray, at: np.ndarray | int, layout: _Layout
 ) -> np.ndarray:
     words = _words(packets, rows, at)
-    parts = [(words >> 40 - bit - size & (1 << size) - 1) << place for bit, size, place in layout]
+    parts = [(words >> 40 - bit - size & (1 << size) - 1) << shift for bit, size, shift in layout]
     return np.sum(parts, axis=0)
 
 
@@ -144,7 +150,7 @@ def _shift(
     packets: np.ndarray, rows: np.ndarray, at: np.ndarray | int, layout: _Layout, ticks: int
 ) -> None:
     values, words = _read(packets, rows, at, layout) + ticks, _words(packets, rows, at)
-    for bit, size, place in layout:
+    for bit, size, shift in layout:
         mask, low = (1 << size) - 1, 40 - bit - size
-        words = words & ~(mask << low) | (values >> place & mask) << low
+        words = words & ~(mask << low) | (values >> shift & mask) << low
     packets[_cells(rows, at)] = words[:, None] >> _BYTE_SHIFTS & 0xFF

@@ -20,7 +20,10 @@ STOP_TIMEOUT_S = 15
 
 @dataclass(frozen=True)
 class Usage:
-    """Of all threads and children. The peak is sampled, and needs Linux."""
+    """The CPU time and peak memory of a process, with its threads and children.
+
+    The peak is sampled, and needs Linux.
+    """
 
     cpu_s: float
     peak_mb: float
@@ -28,14 +31,14 @@ class Usage:
 
 @dataclass(frozen=True)
 class Child:
-    """It runs in `folder`, and its output goes to the file NAME.log there."""
+    """A running `rrvq` command. It runs in `folder`, and its output goes to NAME.log there."""
 
     name: str
     folder: Path
     process: subprocess.Popen[bytes]
 
     def awaited(self, file: str, pattern: str) -> re.Match[str]:
-        """Waits until a file of its folder has this in it."""
+        """Wait until a file of its folder matches the pattern, and return the match."""
         path, deadline = self.folder / file, time.monotonic() + START_TIMEOUT_S
         while True:
             ended = self.process.poll() is not None
@@ -46,7 +49,7 @@ class Child:
             time.sleep(0.02)
 
     def finish(self) -> Usage:
-        """Waits for its end."""
+        """Wait for its end, and return what it used."""
         # The kernel's own figure would count this process's size before the child's start.
         peak_mb = 0.0
         while not (ended := os.wait4(self.process.pid, os.WNOHANG))[0]:
@@ -60,7 +63,7 @@ class Child:
         return Usage(used.ru_utime + used.ru_stime, peak_mb)
 
     def cpu_s(self) -> float:
-        """So far. This and the resident size need Linux."""
+        """Its CPU time so far. This and the resident size need Linux."""
         fields = self._facts("stat").rpartition(")")[2].split()
         return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
 

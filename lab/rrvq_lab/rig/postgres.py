@@ -12,7 +12,7 @@ from rrvq_common.errors import RrvqError
 
 
 class LocalPostgres:
-    """It listens on a Unix socket alone, and `close` deletes its files."""
+    """A PostgreSQL server that listens on a Unix socket alone. `close` deletes its files."""
 
     def __init__(self) -> None:
         try:
@@ -30,20 +30,20 @@ class LocalPostgres:
         self.close()
 
     def new_database(self) -> str:
-        """The URL of an empty one."""
+        """Make an empty database, and return its URL."""
         name = f"rrvq_{next(self._numbers)}"
         self._execute(f"CREATE DATABASE {name}")
         return self._server.get_uri(name)
 
     def skip_flushing(self) -> None:
-        """Much quicker, and only a power cut could tell."""
+        """Stop flushing to disk, which is much quicker. Only a power cut could tell."""
         self._execute("ALTER SYSTEM SET fsync = off", "SELECT pg_reload_conf()")
 
     def stop(self) -> None:
         self._server.stop()
 
     def start(self) -> None:
-        """After `stop`, with the same data and URLs."""
+        """Start it again after `stop`, with the same data and URLs."""
         self._server.ensure_postgres_running()
 
     def close(self) -> None:

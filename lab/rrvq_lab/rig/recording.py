@@ -38,7 +38,7 @@ def record(
 
 
 class _Recorder(Generic[Note]):
-    """Stands where an estimator would."""
+    """An estimator that estimates nothing, and keeps what it is shown."""
 
     def __init__(
         self, sent: Iterator[tuple[int, Picture]], look: Callable[[Slot, Statistics, Picture], Note]

@@ -8,7 +8,10 @@ from rrvq_common.media.blocks import Grid
 
 
 def block_mse(reference_luma: np.ndarray, shown_luma: np.ndarray, block: int) -> np.ndarray:
-    """float32 (block rows, block columns); edge blocks are averaged over the pixels they have."""
+    """The true map: float32 (block rows, block columns).
+
+    Edge blocks are averaged over the pixels that they have.
+    """
     grid = Grid(len(reference_luma), reference_luma.shape[1], block)
     rows, columns = grid.shape
     error = np.zeros((rows * block, columns * block), np.float32)
@@ -20,5 +23,5 @@ def block_mse(reference_luma: np.ndarray, shown_luma: np.ndarray, block: int) ->
 
 
 def pearson(a: np.ndarray, b: np.ndarray) -> float:
-    """0 where either side is constant."""
+    """Pearson's correlation, or 0 where either side is constant."""
     return float(np.corrcoef(a.ravel(), b.ravel())[0, 1]) if a.std() and b.std() else 0.0

@@ -44,7 +44,9 @@ def variants(clip: Path, count: int, seed: int) -> list[Variant]:
 
 
 def stream_of(variant: Variant) -> Path:
-    """From the cache, encoded first if need be."""
+    """A variant's stream from the cache, encoded first if need be."""
+    # Losses come after encoding, and the clip counts by its content, so neither path nor losses are
+    # in the key.
     looks = replace(variant, clip=Path(), losses=(), seed=0)
     key = xxhash.xxh3_64_hexdigest(repr(looks).encode() + variant.clip.read_bytes())
     path = cache_folder() / f"{key}.ts"

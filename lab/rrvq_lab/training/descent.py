@@ -17,6 +17,8 @@ _DECAYS = (0.9, 0.99)
 
 @dataclass(frozen=True)
 class Recipe:
+    """A network's layer sizes, its loss, and the settings of its descent."""
+
     sizes: tuple[int, ...]
     gradient: Gradient
     steps: int
@@ -29,7 +31,7 @@ class Recipe:
 def fit(
     recipe: Recipe, features: np.ndarray, targets: np.ndarray, weights: np.ndarray, seed: int
 ) -> Network:
-    """The arrays have one row for each sample."""
+    """A network fitted to weighted samples. The arrays have one row for each sample."""
     rng = np.random.default_rng(seed)
     some = features[:: max(1, len(features) // 100_000)].astype(np.float64)
     centre, spread = some.mean(axis=0), some.std(axis=0) + 0.05
@@ -60,6 +62,7 @@ def fit(
             second[index] += (1 - _DECAYS[1]) * (slope * slope - second[index])
             layer *= 1 - rate * recipe.weight_decay
             layer -= rate * first[index] / (np.sqrt(second[index]) + 1e-8)
+    # The scaling is folded into the first layer, so that the receiver can give it raw features.
     layers[0][:, :-1] /= spread
     layers[0][:, -1] -= layers[0][:, :-1] @ centre
     return Network(tuple(layers))

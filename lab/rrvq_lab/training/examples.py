@@ -22,6 +22,8 @@ Examples = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """One frame's estimated and true MSE, with the inputs of its interval."""
+
     line: int
     interval_features: np.ndarray
     estimated_mse: float
@@ -82,8 +84,8 @@ def _sample(rng: np.random.Generator, interest: np.ndarray) -> tuple[np.ndarray,
 
 def level_gradient(scores: np.ndarray, energy: np.ndarray) -> np.ndarray:
     """Cross-entropy against the two levels beside the truth, mixed so as to keep its mean."""
-    place = np.interp(energy[0], LEVELS, np.arange(len(LEVELS))).astype(np.float32)
-    distance = np.abs(np.arange(len(LEVELS), dtype=np.float32)[:, None] - place)
+    level = np.interp(energy[0], LEVELS, np.arange(len(LEVELS))).astype(np.float32)
+    distance = np.abs(np.arange(len(LEVELS), dtype=np.float32)[:, None] - level)
     return softmax(scores) - np.maximum(1 - distance, 0)
 
 

@@ -37,7 +37,7 @@ def train(clips: list[Path], file: Path) -> None:
 
 
 def damage(mse: float) -> float:
-    """From 0 to 100, in proportion to the error in decibels."""
+    """The target for an MSE: from 0 to 100, in proportion to the error in decibels."""
     return WORST_SCORE * min(1.0, float(np.log1p(mse) / np.log1p(WORST_MSE)))
 
 
@@ -59,7 +59,7 @@ def examples(clip: Path) -> Iterator[tuple[np.ndarray, float]]:
 
 
 def fit(features: np.ndarray, targets: np.ndarray) -> Svr:
-    """`features` are (seconds, 3) measures."""
+    """The regression from `features`, which are (seconds, 3) measures, to the targets."""
     from sklearn.svm import SVR
 
     logarithms, unit = np.log(features), targets.std()

@@ -44,7 +44,7 @@ class Known:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """`frames` are in the tracker's order."""
+    """One recorded lossy run of a clip. `frames` are in the tracker's order."""
 
     clip: str
     frames: list[Known]
@@ -68,7 +68,7 @@ def record_run(clip: str, reference: Path, loss: Loss, seed: int) -> Run:
 
 
 class _Shortcut(Decoding):
-    """Takes as many rounds as a real decode, but is told the values instead of finding them."""
+    """A decoding that takes as many rounds as a real one, but is told the values."""
 
     def __init__(self, own: np.ndarray, word: Joint, reference: np.ndarray, rounds: int) -> None:
         self.result = None

@@ -47,7 +47,10 @@ def record_corpus(clips: Sequence[Path], variants: int, seed: int) -> list[Run]:
 
 
 def train(runs: Sequence[Run], seed: int, effort: float = 1.0) -> Models:
-    """A model's features depend on the models before it, so each is fitted on a new replay."""
+    """The three models, trained on these runs.
+
+    A model's features depend on the models before it, so each is fitted on a new replay.
+    """
 
     def learn(recipe: Recipe, lessons: Iterable[Lesson], model: str, share: float = 1) -> Network:
         steps = max(100, round(recipe.steps * effort * share))
@@ -78,7 +81,7 @@ def train(runs: Sequence[Run], seed: int, effort: float = 1.0) -> Models:
 
 
 def _shared_width(lessons: Sequence[Lesson], interval: Network) -> float:
-    """The largest, and so the least correlation, with which the seconds' intervals cover 95%."""
+    """The largest shared width, and so the least correlation, at which seconds cover 95%."""
     seconds = []
     for lesson in lessons:
         for _, group in groupby(lesson.outcomes, lambda outcome: outcome.line // 30):

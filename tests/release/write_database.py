@@ -12,15 +12,15 @@ from unittest.mock import patch
 
 import numpy as np
 import sqlalchemy as sa
-
-from release.released_database import HOME, PINNED, contents
 from rrvq_common.metric_names import METRICS
-from rrvq_common.results import BlockMap, Cause, Estimate, Second
-from rrvq_common.storage import schema, tokens, trimming
-from rrvq_common.storage.store import open_store
 from rrvq_headend.reports.pictures import Still
 from rrvq_headend.thumbnails import _jpeg
 from rrvq_receiver.unplaced import Unplaced
+
+from release.released_database import HOME, PINNED, contents
+from rrvq_common.results import BlockMap, Cause, Estimate, Second
+from rrvq_common.storage import schema, tokens, trimming
+from rrvq_common.storage.store import open_store
 
 # 2026-01-20T21:59:00Z. A whole minute is deflated; the half after it, in the next hour, is plain.
 T0 = 1_768_946_340

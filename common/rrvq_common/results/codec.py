@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import unicodedata
 import zlib
+from dataclasses import astuple
 
 import numpy as np
 import xxhash
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.metrics import decode_metrics, encode_metrics
-from rrvq_common.results.second import BlockMap, Cause, Estimate, Second
+from rrvq_common.results.second import BlockMap, Cause, Estimate, Second, Unsettled
 from rrvq_common.v1.results_pb2 import SecondResult
 
 MAX_NAME_CHARS = 200
@@ -91,6 +92,8 @@ def decode_second(message: SecondResult) -> Second:
         worst_map=worst_map,
         score=message.score_hundredths / 100 or None,
         metrics=decode_metrics(message.metrics),
+        upstream_frames=message.upstream_frames,
+        unsettled=_decode_unsettled(message.unsettled) if message.HasField("unsettled") else None,
     )
     check_second(second)
     return second
@@ -120,6 +123,11 @@ def check_second(second: Second) -> None:
     counts = (second.damaged_frames, second.missing_frames, second.unmeasured_frames)
     for count in (*counts, sum(counts)):
         _check_range("damaged, missing and unmeasured frames", count, 0, second.frames)
+    _check_range("upstream frames", second.upstream_frames, 0, second.frames)
+    if (unsettled := second.unsettled) is not None:
+        for count in (*astuple(unsettled)[:-1], unsettled.frames):
+            _check_range("unsettled frames", count, 0, second.unmeasured_frames)
+        _check_range("a second's channel time", unsettled.channel_time or 0, *START_RANGE)
     _check_range("the damaged share", second.damaged_share, 0, 1)
     _check_range("the frozen share", second.frozen_share, 0, 1)
     if second.score is not None:
@@ -153,6 +161,10 @@ def _decode_estimate(sent: SecondResult.Estimate) -> Estimate:
     return Estimate(values.get("mse", 0.0), values.get("low"), values.get("high"))
 
 
+def _decode_unsettled(sent: SecondResult.Unsettled) -> Unsettled:
+    return Unsettled(**{field.name: value for field, value in sent.ListFields()})
+
+
 def six_digits(mse: float) -> float:
     # Single precision holds any six digits, so these come back the same from every later upload.
     return float(f"{mse:.6g}") if mse > _LEAST_MSE else 0.0
@@ -174,6 +186,8 @@ def _encode_figures(second: Second) -> SecondResult:
         score_hundredths=round(100 * float(second.score or 0)),
         metrics=encode_metrics(second.metrics),
         cause=_CAUSE_NUMBER[second.cause],  # type: ignore[arg-type]
+        upstream_frames=second.upstream_frames,
+        unsettled=vars(second.unsettled) if second.unsettled else None,
     )
     if (estimate := second.estimate) is not None:
         message.estimate.CopyFrom(

@@ -13,6 +13,8 @@ PEAK = 255
 
 
 class Status(StrEnum):
+    """How a frame compares with the reference."""
+
     INTACT = "intact"
     DAMAGED = "damaged"
     MISSING = "missing"
@@ -20,12 +22,42 @@ class Status(StrEnum):
 
 
 class Cause(StrEnum):
+    """What kind of fault a viewer saw."""
+
     NONE = "none"
     TRANSMISSION = "transmission"
     FREEZE = "freeze"
     NO_SIGNAL = "no_signal"
     COMPRESSION = "compression"
     SOURCE = "source"
+
+
+class Outcome(StrEnum):
+    """What a second counts as in a report, before any policy is applied."""
+
+    NO_REFERENCE = "no_reference"
+    CLEAN = "clean"
+    ERRORED = "errored"
+    UPSTREAM = "upstream"
+
+
+@dataclass(frozen=True)
+class Unsettled:
+    """What a live home saw in those frames of a second for which it had no reference.
+
+    The headend settles them against the channel's record. `channel_time` is the second of that
+    record which the home was showing, or None if the home's delay is unknown.
+    """
+
+    whole_frames: int = 0
+    damaged_frames: int = 0
+    missing_frames: int = 0
+    dark_frames: int = 0
+    channel_time: int | None = None
+
+    @property
+    def frames(self) -> int:
+        return self.whole_frames + self.damaged_frames + self.missing_frames + self.dark_frames
 
 
 @dataclass(frozen=True)
@@ -56,7 +88,11 @@ class Second:
     `estimate` is the mean over the measured frames, and None without any. `damaged_share` is the
     share of all its frames' blocks that are visibly damaged, `frozen_share` the share of its time
     that delivery froze. `worst_map` belongs to its worst frame, if any was damaged or missing.
-    `score` is from 1 to 5, and `metrics` has names from `metric_names.METRICS`.
+    `score` is from 1 to 5, and `metrics` has names from `metrics.METRICS`.
+
+    `damaged_frames` and `missing_frames` are delivery's faults alone. `upstream_frames` were bad
+    before the headend already; they are intact if the headend had the same picture, and otherwise
+    among the `unmeasured_frames`.
     """
 
     start: int
@@ -71,6 +107,17 @@ class Second:
     worst_map: BlockMap | None = None
     score: float | None = None
     metrics: Mapping[str, float] = field(default_factory=dict)
+    upstream_frames: int = 0
+    unsettled: Unsettled | None = None
+
+    @property
+    def outcome(self) -> Outcome:
+        if self.damaged_frames or self.missing_frames:
+            return Outcome.ERRORED
+        if self.upstream_frames:
+            return Outcome.UPSTREAM
+        # Frames without a reference may hide damage, so such a second is never counted as good.
+        return Outcome.CLEAN if self.frames and not self.unmeasured_frames else Outcome.NO_REFERENCE
 
 
 def psnr_db(mse: float) -> float:

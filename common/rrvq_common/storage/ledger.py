@@ -12,14 +12,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from rrvq_common.results.codec import CAUSE_OF, RAW_DEFLATE
-from rrvq_common.results.second import Second
+from rrvq_common.results.second import Outcome, Second
 from rrvq_common.v1.results_pb2 import SecondResult
 
 MINUTE_S, QUARTER_S, HOUR_S, DAY_S = 60, 900, 3600, 86_400
 
-ABSENT, NO_REFERENCE, CLEAN, ERRORED = range(4)
+# A second's kind. Those from CLEAN on are measured.
+KINDS = 5
+ABSENT, NO_REFERENCE, CLEAN, ERRORED, UPSTREAM = range(KINDS)
+_KIND_OF = {
+    Outcome.NO_REFERENCE: NO_REFERENCE,
+    Outcome.CLEAN: CLEAN,
+    Outcome.ERRORED: ERRORED,
+    Outcome.UPSTREAM: UPSTREAM,
+}
 _KIND_SHIFT, _CAUSE_SHIFT = 12, 9
-STATES = 4 << _KIND_SHIFT
+STATES = KINDS << _KIND_SHIFT
 CAUSES = tuple(CAUSE_OF[number] for number in range(len(CAUSE_OF)))
 
 WORD = np.dtype("<u2")
@@ -53,13 +61,9 @@ def score_of(states: np.ndarray) -> np.ndarray:
     return states & (1 << _CAUSE_SHIFT) - 1
 
 
-def state_of(message: SecondResult) -> int:
-    if message.damaged_frames or message.missing_frames:
-        kind = ERRORED
-    else:
-        # Frames without a reference may hide damage, so such a second is never counted as good.
-        kind = CLEAN if message.frames and not message.unmeasured_frames else NO_REFERENCE
-    return state(kind, message.cause, message.score_hundredths)
+def state_of(second: Second, message: SecondResult) -> int:
+    """A second's state, from the second and its encoded form."""
+    return state(_KIND_OF[second.outcome], message.cause, message.score_hundredths)
 
 
 def fault_of(second: Second, message: SecondResult) -> tuple | None:
@@ -67,11 +71,11 @@ def fault_of(second: Second, message: SecondResult) -> tuple | None:
     losses = [second.metrics.get(name, 0) for name in LOSSES]
     losses = [min(round(count), 0xFFFF) if 0 < count < math.inf else 0 for count in losses]
     estimate = message.estimate
-    if not (message.damaged_frames or message.missing_frames or estimate.mse or any(losses)):
+    if not (_KIND_OF[second.outcome] >= ERRORED or estimate.mse or any(losses)):
         return None
     return (
         message.start % QUARTER_S,
-        state_of(message),
+        state_of(second, message),
         *(getattr(message, name) for name in _COUNTS),
         message.damaged_millionths,
         message.frozen_millionths,

@@ -37,7 +37,6 @@ def expire(database: Database, retention: Retention, now_s: float) -> int:
         return 0
     with database.reading() as connection:
         ids = connection.scalars(sa.select(schema.feeds.c.id)).all()
-        channels = connection.scalars(sa.select(schema.thumbnails.c.channel).distinct()).all()
     deleted = 0
     for tables, days in ((schema.DETAIL, detail_days), (schema.LEDGER, report_days)):
         if days is not None:
@@ -45,11 +44,20 @@ def expire(database: Database, retention: Retention, now_s: float) -> int:
                 some = ids[first : first + _FEEDS_AT_ONCE]
                 while count := _delete_a_day(database, tables, some, _limit(now_s, days)):
                     deleted += count
-    thumbnail = schema.thumbnails.c
+    for table, days in ((schema.thumbnails, detail_days), (schema.records, report_days)):
+        if days is not None:
+            deleted += _delete_by_channel(database, table, _limit(now_s, days))
+    return deleted
+
+
+def _delete_by_channel(database: Database, table: sa.Table, limit: int) -> int:
+    with database.reading() as connection:
+        channels = connection.scalars(sa.select(table.c.channel).distinct()).all()
+    deleted = 0
     for channel in channels:
-        old = (thumbnail.channel == channel, thumbnail.start < _limit(now_s, detail_days))
+        old = table.delete().where(table.c.channel == channel, table.c.start < limit)
         with database.writing() as connection:
-            deleted += connection.execute(schema.thumbnails.delete().where(*old)).rowcount
+            deleted += connection.execute(old).rowcount
     return deleted
 
 

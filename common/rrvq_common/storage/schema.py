@@ -64,8 +64,31 @@ set_aside = sa.Table(
     sa.Column("message", sa.LargeBinary, nullable=False),
 )
 
+# Seconds that wait to be settled: see records.py. `due` is the last second of the channel's record
+# that one depends on.
+unsettled = sa.Table(
+    "unsettled",
+    metadata,
+    *_key(),
+    sa.Column("due", sa.BigInteger, nullable=False),
+    sqlite_with_rowid=False,
+)
+
 DETAIL = (details, maps)
-LEDGER = (states, faults, hours, set_aside)
+LEDGER = (states, faults, hours, set_aside, unsettled)
+
+# Each channel's own record at the headend, a quarter of an hour to a row. `first` and `last` are
+# the Unix times of the row's recorded seconds.
+records = sa.Table(
+    "records",
+    metadata,
+    sa.Column("channel", sa.String(MAX_NAME_CHARS), primary_key=True),
+    sa.Column("start", sa.BigInteger, primary_key=True),
+    sa.Column("first", sa.BigInteger, nullable=False),
+    sa.Column("last", sa.BigInteger, nullable=False),
+    sa.Column("data", sa.LargeBinary, nullable=False),
+    sqlite_with_rowid=False,
+)
 
 # SecondResult messages that the headend has yet to acknowledge. An id is never used twice, so a
 # late acknowledgement cannot remove a newer entry. One that is not `whole` has been stripped.

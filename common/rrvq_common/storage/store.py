@@ -12,6 +12,7 @@ import sqlalchemy as sa
 
 from rrvq_common.results import codec
 from rrvq_common.results.second import Second
+from rrvq_common.results.settlement import reach
 from rrvq_common.storage import bulk, details, feeds, schema, trimming, writing
 from rrvq_common.storage.database import Database
 from rrvq_common.storage.migrate import migrate
@@ -23,11 +24,12 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Upload:
-    """Some seconds of one feed."""
+    """Some seconds of one feed. A headend sets `to_settle`, since it has the channel's record."""
 
     receiver: str
     channel: str
     seconds: Sequence[Second]
+    to_settle: bool = False
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,13 @@ class Store:
         with self.database.writing() as connection:
             ids = feeds.find_or_make(connection, results)
             clashed = writing.merge(connection, {ids[names]: results[names] for names in results})
+            waiting = {
+                (ids[upload.receiver, upload.channel], second.start): reach(second)[-1]
+                for upload in uploads
+                for second in upload.seconds
+                if upload.to_settle and second.unsettled
+            }
+            bulk.put(connection, schema.unsettled, [(*key, due) for key, due in waiting.items()])
             if for_upload:
                 entries = [
                     {

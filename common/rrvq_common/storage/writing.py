@@ -32,7 +32,7 @@ class Result(NamedTuple):
     @classmethod
     def of(cls, second: Second) -> Result:
         message = codec.encode_second(second)
-        state, fault = ledger.state_of(message), ledger.fault_of(second, message)
+        state, fault = ledger.state_of(second, message), ledger.fault_of(second, message)
         return cls(message.start, message, details.entry(message), state, fault)
 
 
@@ -53,6 +53,18 @@ def merge(connection: sa.Connection, arrivals: Mapping[int, Sequence[Result]]) -
     aside = {(*key, clashes.fingerprint(each)): each.SerializeToString() for key, each in losers}
     bulk.put(connection, schema.set_aside, [(*key, data) for key, data in aside.items()])
     return {feed for feed, _, _ in aside}
+
+
+def regrade(connection: sa.Connection, results: Mapping[Key, Result]) -> None:
+    """Change what stored seconds count as in reports, and keep the results that homes sent.
+
+    The caller holds the locks of their feeds.
+    """
+    states = _States(connection, results)
+    for key, result in results.items():
+        states[key] = result.state
+    states.write(connection, results)
+    _write_faults(connection, dict(results), set(results))
 
 
 class _States:

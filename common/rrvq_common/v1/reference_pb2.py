@@ -24,37 +24,43 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17rrvq/v1/reference.proto\x12\x07rrvq.v1\"\xb7\x01\n\x05Query\x12*\n\x08\x64\x65scribe\x18\x01 \x01(\x0b\x32\x16.rrvq.v1.DescribeQueryH\x00\x12&\n\x06locate\x18\x02 \x01(\x0b\x32\x14.rrvq.v1.LocateQueryH\x00\x12*\n\x08\x61nnounce\x18\x03 \x01(\x0b\x32\x16.rrvq.v1.AnnounceQueryH\x00\x12&\n\x06ladder\x18\x04 \x01(\x0b\x32\x14.rrvq.v1.LadderQueryH\x00\x42\x06\n\x04kind\"\xb2\x01\n\x06\x41nswer\x12(\n\x08\x64\x65scribe\x18\x01 \x01(\x0b\x32\x14.rrvq.v1.DescriptionH\x00\x12#\n\x06locate\x18\x02 \x01(\x0b\x32\x11.rrvq.v1.LocationH\x00\x12)\n\x08\x61nnounce\x18\x03 \x01(\x0b\x32\x15.rrvq.v1.AnnouncementH\x00\x12&\n\x06ladder\x18\x04 \x01(\x0b\x32\x14.rrvq.v1.LadderBytesH\x00\x42\x06\n\x04kind\"\x0f\n\rDescribeQuery\"b\n\x0b\x44\x65scription\x12!\n\x07profile\x18\x01 \x01(\x0e\x32\x10.rrvq.v1.Profile\x12\x0c\n\x04seed\x18\x02 \x01(\x06\x12\r\n\x05\x62lock\x18\x03 \x01(\r\x12\x13\n\x0bprojections\x18\x04 \x01(\r\"Y\n\x0bLocateQuery\x12\x0e\n\x06\x64igest\x18\x01 \x01(\x07\x12\x10\n\x03pts\x18\x02 \x01(\x04H\x00\x88\x01\x01\x12\x0f\n\x07wait_ms\x18\x03 \x01(\r\x12\x0f\n\x07\x64\x61maged\x18\x04 \x01(\x08\x42\x06\n\x04_pts\"\x8d\x01\n\x08Location\x12\x12\n\x05\x66rame\x18\x01 \x01(\x04H\x00\x88\x01\x01\x12#\n\x08progress\x18\x02 \x01(\x0e\x32\x11.rrvq.v1.Progress\x12\x11\n\tambiguous\x18\x03 \x01(\x08\x12\x0b\n\x03\x65nd\x18\x04 \x01(\x04\x12\x0e\n\x06\x61ge_ms\x18\x05 \x01(\r\x12\x0e\n\x06sample\x18\x06 \x01(\x0c\x42\x08\n\x06_frame\"R\n\rAnnounceQuery\x12\r\n\x05\x66irst\x18\x01 \x01(\x04\x12\x10\n\x08\x61t_least\x18\x02 \x01(\r\x12\x0f\n\x07\x61t_most\x18\x03 \x01(\r\x12\x0f\n\x07wait_ms\x18\x04 \x01(\r\"\xe0\x01\n\x0c\x41nnouncement\x12\r\n\x05\x66irst\x18\x01 \x01(\x04\x12#\n\x08progress\x18\x02 \x01(\x0e\x32\x11.rrvq.v1.Progress\x12\r\n\x05width\x18\x03 \x01(\r\x12\x0e\n\x06height\x18\x04 \x01(\r\x12\x10\n\x08\x64uration\x18\x05 \x01(\r\x12\x11\n\tfirst_pts\x18\x06 \x01(\x04\x12\x13\n\x0bpts_offsets\x18\x07 \x03(\x12\x12\x0f\n\x07\x64igests\x18\x08 \x03(\x07\x12\x0e\n\x06motion\x18\t \x01(\x0c\x12\x10\n\x08\x64oubtful\x18\n \x01(\x08\x12\x10\n\x08pause_ms\x18\x0b \x01(\r\"M\n\x0bLadderQuery\x12\x0e\n\x06\x66rames\x18\x01 \x03(\x12\x12\r\n\x05parts\x18\x02 \x03(\r\x12\x0e\n\x06starts\x18\x03 \x03(\r\x12\x0f\n\x07lengths\x18\x04 \x03(\r\")\n\x0bLadderBytes\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x0c\n\x04gone\x18\x02 \x03(\r*J\n\x07Profile\x12\x17\n\x13PROFILE_UNSPECIFIED\x10\x00\x12\x13\n\x0fPROFILE_DEFAULT\x10\x01\x12\x11\n\rPROFILE_PAPER\x10\x02*a\n\x08Progress\x12\x18\n\x14PROGRESS_UNSPECIFIED\x10\x00\x12\x11\n\rPROGRESS_LIVE\x10\x01\x12\x14\n\x10PROGRESS_READING\x10\x02\x12\x12\n\x0ePROGRESS_ENDED\x10\x03\x32;\n\tReference\x12.\n\x07\x43onsult\x12\x0e.rrvq.v1.Query\x1a\x0f.rrvq.v1.Answer(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17rrvq/v1/reference.proto\x12\x07rrvq.v1\"\xdf\x01\n\x05Query\x12*\n\x08\x64\x65scribe\x18\x01 \x01(\x0b\x32\x16.rrvq.v1.DescribeQueryH\x00\x12&\n\x06locate\x18\x02 \x01(\x0b\x32\x14.rrvq.v1.LocateQueryH\x00\x12*\n\x08\x61nnounce\x18\x03 \x01(\x0b\x32\x16.rrvq.v1.AnnounceQueryH\x00\x12&\n\x06ladder\x18\x04 \x01(\x0b\x32\x14.rrvq.v1.LadderQueryH\x00\x12&\n\x06record\x18\x05 \x01(\x0b\x32\x14.rrvq.v1.RecordQueryH\x00\x42\x06\n\x04kind\"\xd5\x01\n\x06\x41nswer\x12(\n\x08\x64\x65scribe\x18\x01 \x01(\x0b\x32\x14.rrvq.v1.DescriptionH\x00\x12#\n\x06locate\x18\x02 \x01(\x0b\x32\x11.rrvq.v1.LocationH\x00\x12)\n\x08\x61nnounce\x18\x03 \x01(\x0b\x32\x15.rrvq.v1.AnnouncementH\x00\x12&\n\x06ladder\x18\x04 \x01(\x0b\x32\x14.rrvq.v1.LadderBytesH\x00\x12!\n\x06record\x18\x05 \x01(\x0b\x32\x0f.rrvq.v1.RecordH\x00\x42\x06\n\x04kind\"\x0f\n\rDescribeQuery\"t\n\x0b\x44\x65scription\x12!\n\x07profile\x18\x01 \x01(\x0e\x32\x10.rrvq.v1.Profile\x12\x0c\n\x04seed\x18\x02 \x01(\x06\x12\r\n\x05\x62lock\x18\x03 \x01(\r\x12\x13\n\x0bprojections\x18\x04 \x01(\r\x12\x10\n\x08recorded\x18\x05 \x01(\x08\"\xbc\x01\n\x0bLocateQuery\x12\x0e\n\x06\x64igest\x18\x01 \x01(\x07\x12\x10\n\x03pts\x18\x02 \x01(\x04H\x00\x88\x01\x01\x12\x0f\n\x07wait_ms\x18\x03 \x01(\r\x12\x0f\n\x07\x64\x61maged\x18\x04 \x01(\x08\x12\x19\n\x0c\x63oded_digest\x18\x05 \x01(\x07H\x01\x88\x01\x01\x12\r\n\x05\x65xact\x18\x06 \x01(\x08\x12\x17\n\nnot_before\x18\x07 \x01(\x04H\x02\x88\x01\x01\x42\x06\n\x04_ptsB\x0f\n\r_coded_digestB\r\n\x0b_not_before\"\x8d\x01\n\x08Location\x12\x12\n\x05\x66rame\x18\x01 \x01(\x04H\x00\x88\x01\x01\x12#\n\x08progress\x18\x02 \x01(\x0e\x32\x11.rrvq.v1.Progress\x12\x11\n\tambiguous\x18\x03 \x01(\x08\x12\x0b\n\x03\x65nd\x18\x04 \x01(\x04\x12\x0e\n\x06\x61ge_ms\x18\x05 \x01(\r\x12\x0e\n\x06sample\x18\x06 \x01(\x0c\x42\x08\n\x06_frame\"i\n\rAnnounceQuery\x12\r\n\x05\x66irst\x18\x01 \x01(\x04\x12\x10\n\x08\x61t_least\x18\x02 \x01(\r\x12\x0f\n\x07\x61t_most\x18\x03 \x01(\r\x12\x0f\n\x07wait_ms\x18\x04 \x01(\r\x12\x15\n\rwith_lineages\x18\x05 \x01(\x08\"\xcb\x02\n\x0c\x41nnouncement\x12\r\n\x05\x66irst\x18\x01 \x01(\x04\x12#\n\x08progress\x18\x02 \x01(\x0e\x32\x11.rrvq.v1.Progress\x12\r\n\x05width\x18\x03 \x01(\r\x12\x0e\n\x06height\x18\x04 \x01(\r\x12\x10\n\x08\x64uration\x18\x05 \x01(\r\x12\x11\n\tfirst_pts\x18\x06 \x01(\x04\x12\x13\n\x0bpts_offsets\x18\x07 \x03(\x12\x12\x0f\n\x07\x64igests\x18\x08 \x03(\x07\x12\x0e\n\x06motion\x18\t \x01(\x0c\x12\x10\n\x08\x64oubtful\x18\n \x01(\x08\x12\x10\n\x08pause_ms\x18\x0b \x01(\r\x12%\n\tcondition\x18\x0c \x01(\x0e\x32\x12.rrvq.v1.Condition\x12\x14\n\x07time_ms\x18\r \x01(\x12H\x00\x88\x01\x01\x12\x0e\n\x06\x61\x62sent\x18\x0e \x01(\x08\x12\x10\n\x08lineages\x18\x0f \x03(\x07\x42\n\n\x08_time_ms\"-\n\x0bRecordQuery\x12\r\n\x05start\x18\x01 \x01(\x12\x12\x0f\n\x07seconds\x18\x02 \x01(\r\"6\n\x06Record\x12\x0e\n\x06states\x18\x01 \x01(\x0c\x12\x12\n\x05\x66irst\x18\x02 \x01(\x12H\x00\x88\x01\x01\x42\x08\n\x06_first\"M\n\x0bLadderQuery\x12\x0e\n\x06\x66rames\x18\x01 \x03(\x12\x12\r\n\x05parts\x18\x02 \x03(\r\x12\x0e\n\x06starts\x18\x03 \x03(\r\x12\x0f\n\x07lengths\x18\x04 \x03(\r\")\n\x0bLadderBytes\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x12\x0c\n\x04gone\x18\x02 \x03(\r*J\n\x07Profile\x12\x17\n\x13PROFILE_UNSPECIFIED\x10\x00\x12\x13\n\x0fPROFILE_DEFAULT\x10\x01\x12\x11\n\rPROFILE_PAPER\x10\x02*a\n\x08Progress\x12\x18\n\x14PROGRESS_UNSPECIFIED\x10\x00\x12\x11\n\rPROGRESS_LIVE\x10\x01\x12\x14\n\x10PROGRESS_READING\x10\x02\x12\x12\n\x0ePROGRESS_ENDED\x10\x03*T\n\tCondition\x12\x19\n\x15\x43ONDITION_UNSPECIFIED\x10\x00\x12\x15\n\x11\x43ONDITION_SUSPECT\x10\x01\x12\x15\n\x11\x43ONDITION_DAMAGED\x10\x02\x32;\n\tReference\x12.\n\x07\x43onsult\x12\x0e.rrvq.v1.Query\x1a\x0f.rrvq.v1.Answer(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'rrvq_common.v1.reference_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
-  _globals['_PROFILE']._serialized_start=1188
-  _globals['_PROFILE']._serialized_end=1262
-  _globals['_PROGRESS']._serialized_start=1264
-  _globals['_PROGRESS']._serialized_end=1361
+  _globals['_PROFILE']._serialized_start=1614
+  _globals['_PROFILE']._serialized_end=1688
+  _globals['_PROGRESS']._serialized_start=1690
+  _globals['_PROGRESS']._serialized_end=1787
+  _globals['_CONDITION']._serialized_start=1789
+  _globals['_CONDITION']._serialized_end=1873
   _globals['_QUERY']._serialized_start=37
-  _globals['_QUERY']._serialized_end=220
-  _globals['_ANSWER']._serialized_start=223
-  _globals['_ANSWER']._serialized_end=401
-  _globals['_DESCRIBEQUERY']._serialized_start=403
-  _globals['_DESCRIBEQUERY']._serialized_end=418
-  _globals['_DESCRIPTION']._serialized_start=420
-  _globals['_DESCRIPTION']._serialized_end=518
-  _globals['_LOCATEQUERY']._serialized_start=520
-  _globals['_LOCATEQUERY']._serialized_end=609
-  _globals['_LOCATION']._serialized_start=612
-  _globals['_LOCATION']._serialized_end=753
-  _globals['_ANNOUNCEQUERY']._serialized_start=755
-  _globals['_ANNOUNCEQUERY']._serialized_end=837
-  _globals['_ANNOUNCEMENT']._serialized_start=840
-  _globals['_ANNOUNCEMENT']._serialized_end=1064
-  _globals['_LADDERQUERY']._serialized_start=1066
-  _globals['_LADDERQUERY']._serialized_end=1143
-  _globals['_LADDERBYTES']._serialized_start=1145
-  _globals['_LADDERBYTES']._serialized_end=1186
-  _globals['_REFERENCE']._serialized_start=1363
-  _globals['_REFERENCE']._serialized_end=1422
+  _globals['_QUERY']._serialized_end=260
+  _globals['_ANSWER']._serialized_start=263
+  _globals['_ANSWER']._serialized_end=476
+  _globals['_DESCRIBEQUERY']._serialized_start=478
+  _globals['_DESCRIBEQUERY']._serialized_end=493
+  _globals['_DESCRIPTION']._serialized_start=495
+  _globals['_DESCRIPTION']._serialized_end=611
+  _globals['_LOCATEQUERY']._serialized_start=614
+  _globals['_LOCATEQUERY']._serialized_end=802
+  _globals['_LOCATION']._serialized_start=805
+  _globals['_LOCATION']._serialized_end=946
+  _globals['_ANNOUNCEQUERY']._serialized_start=948
+  _globals['_ANNOUNCEQUERY']._serialized_end=1053
+  _globals['_ANNOUNCEMENT']._serialized_start=1056
+  _globals['_ANNOUNCEMENT']._serialized_end=1387
+  _globals['_RECORDQUERY']._serialized_start=1389
+  _globals['_RECORDQUERY']._serialized_end=1434
+  _globals['_RECORD']._serialized_start=1436
+  _globals['_RECORD']._serialized_end=1490
+  _globals['_LADDERQUERY']._serialized_start=1492
+  _globals['_LADDERQUERY']._serialized_end=1569
+  _globals['_LADDERBYTES']._serialized_start=1571
+  _globals['_LADDERBYTES']._serialized_end=1612
+  _globals['_REFERENCE']._serialized_start=1875
+  _globals['_REFERENCE']._serialized_end=1934
 # @@protoc_insertion_point(module_scope)

@@ -19,6 +19,12 @@ class Progress(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     PROGRESS_LIVE: _ClassVar[Progress]
     PROGRESS_READING: _ClassVar[Progress]
     PROGRESS_ENDED: _ClassVar[Progress]
+
+class Condition(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    CONDITION_UNSPECIFIED: _ClassVar[Condition]
+    CONDITION_SUSPECT: _ClassVar[Condition]
+    CONDITION_DAMAGED: _ClassVar[Condition]
 PROFILE_UNSPECIFIED: Profile
 PROFILE_DEFAULT: Profile
 PROFILE_PAPER: Profile
@@ -26,58 +32,73 @@ PROGRESS_UNSPECIFIED: Progress
 PROGRESS_LIVE: Progress
 PROGRESS_READING: Progress
 PROGRESS_ENDED: Progress
+CONDITION_UNSPECIFIED: Condition
+CONDITION_SUSPECT: Condition
+CONDITION_DAMAGED: Condition
 
 class Query(_message.Message):
-    __slots__ = ("describe", "locate", "announce", "ladder")
+    __slots__ = ("describe", "locate", "announce", "ladder", "record")
     DESCRIBE_FIELD_NUMBER: _ClassVar[int]
     LOCATE_FIELD_NUMBER: _ClassVar[int]
     ANNOUNCE_FIELD_NUMBER: _ClassVar[int]
     LADDER_FIELD_NUMBER: _ClassVar[int]
+    RECORD_FIELD_NUMBER: _ClassVar[int]
     describe: DescribeQuery
     locate: LocateQuery
     announce: AnnounceQuery
     ladder: LadderQuery
-    def __init__(self, describe: _Optional[_Union[DescribeQuery, _Mapping]] = ..., locate: _Optional[_Union[LocateQuery, _Mapping]] = ..., announce: _Optional[_Union[AnnounceQuery, _Mapping]] = ..., ladder: _Optional[_Union[LadderQuery, _Mapping]] = ...) -> None: ...
+    record: RecordQuery
+    def __init__(self, describe: _Optional[_Union[DescribeQuery, _Mapping]] = ..., locate: _Optional[_Union[LocateQuery, _Mapping]] = ..., announce: _Optional[_Union[AnnounceQuery, _Mapping]] = ..., ladder: _Optional[_Union[LadderQuery, _Mapping]] = ..., record: _Optional[_Union[RecordQuery, _Mapping]] = ...) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("describe", "locate", "announce", "ladder")
+    __slots__ = ("describe", "locate", "announce", "ladder", "record")
     DESCRIBE_FIELD_NUMBER: _ClassVar[int]
     LOCATE_FIELD_NUMBER: _ClassVar[int]
     ANNOUNCE_FIELD_NUMBER: _ClassVar[int]
     LADDER_FIELD_NUMBER: _ClassVar[int]
+    RECORD_FIELD_NUMBER: _ClassVar[int]
     describe: Description
     locate: Location
     announce: Announcement
     ladder: LadderBytes
-    def __init__(self, describe: _Optional[_Union[Description, _Mapping]] = ..., locate: _Optional[_Union[Location, _Mapping]] = ..., announce: _Optional[_Union[Announcement, _Mapping]] = ..., ladder: _Optional[_Union[LadderBytes, _Mapping]] = ...) -> None: ...
+    record: Record
+    def __init__(self, describe: _Optional[_Union[Description, _Mapping]] = ..., locate: _Optional[_Union[Location, _Mapping]] = ..., announce: _Optional[_Union[Announcement, _Mapping]] = ..., ladder: _Optional[_Union[LadderBytes, _Mapping]] = ..., record: _Optional[_Union[Record, _Mapping]] = ...) -> None: ...
 
 class DescribeQuery(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ("profile", "seed", "block", "projections")
+    __slots__ = ("profile", "seed", "block", "projections", "recorded")
     PROFILE_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
     BLOCK_FIELD_NUMBER: _ClassVar[int]
     PROJECTIONS_FIELD_NUMBER: _ClassVar[int]
+    RECORDED_FIELD_NUMBER: _ClassVar[int]
     profile: Profile
     seed: int
     block: int
     projections: int
-    def __init__(self, profile: _Optional[_Union[Profile, str]] = ..., seed: _Optional[int] = ..., block: _Optional[int] = ..., projections: _Optional[int] = ...) -> None: ...
+    recorded: bool
+    def __init__(self, profile: _Optional[_Union[Profile, str]] = ..., seed: _Optional[int] = ..., block: _Optional[int] = ..., projections: _Optional[int] = ..., recorded: _Optional[bool] = ...) -> None: ...
 
 class LocateQuery(_message.Message):
-    __slots__ = ("digest", "pts", "wait_ms", "damaged")
+    __slots__ = ("digest", "pts", "wait_ms", "damaged", "coded_digest", "exact", "not_before")
     DIGEST_FIELD_NUMBER: _ClassVar[int]
     PTS_FIELD_NUMBER: _ClassVar[int]
     WAIT_MS_FIELD_NUMBER: _ClassVar[int]
     DAMAGED_FIELD_NUMBER: _ClassVar[int]
+    CODED_DIGEST_FIELD_NUMBER: _ClassVar[int]
+    EXACT_FIELD_NUMBER: _ClassVar[int]
+    NOT_BEFORE_FIELD_NUMBER: _ClassVar[int]
     digest: int
     pts: int
     wait_ms: int
     damaged: bool
-    def __init__(self, digest: _Optional[int] = ..., pts: _Optional[int] = ..., wait_ms: _Optional[int] = ..., damaged: _Optional[bool] = ...) -> None: ...
+    coded_digest: int
+    exact: bool
+    not_before: int
+    def __init__(self, digest: _Optional[int] = ..., pts: _Optional[int] = ..., wait_ms: _Optional[int] = ..., damaged: _Optional[bool] = ..., coded_digest: _Optional[int] = ..., exact: _Optional[bool] = ..., not_before: _Optional[int] = ...) -> None: ...
 
 class Location(_message.Message):
     __slots__ = ("frame", "progress", "ambiguous", "end", "age_ms", "sample")
@@ -96,19 +117,21 @@ class Location(_message.Message):
     def __init__(self, frame: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., ambiguous: _Optional[bool] = ..., end: _Optional[int] = ..., age_ms: _Optional[int] = ..., sample: _Optional[bytes] = ...) -> None: ...
 
 class AnnounceQuery(_message.Message):
-    __slots__ = ("first", "at_least", "at_most", "wait_ms")
+    __slots__ = ("first", "at_least", "at_most", "wait_ms", "with_lineages")
     FIRST_FIELD_NUMBER: _ClassVar[int]
     AT_LEAST_FIELD_NUMBER: _ClassVar[int]
     AT_MOST_FIELD_NUMBER: _ClassVar[int]
     WAIT_MS_FIELD_NUMBER: _ClassVar[int]
+    WITH_LINEAGES_FIELD_NUMBER: _ClassVar[int]
     first: int
     at_least: int
     at_most: int
     wait_ms: int
-    def __init__(self, first: _Optional[int] = ..., at_least: _Optional[int] = ..., at_most: _Optional[int] = ..., wait_ms: _Optional[int] = ...) -> None: ...
+    with_lineages: bool
+    def __init__(self, first: _Optional[int] = ..., at_least: _Optional[int] = ..., at_most: _Optional[int] = ..., wait_ms: _Optional[int] = ..., with_lineages: _Optional[bool] = ...) -> None: ...
 
 class Announcement(_message.Message):
-    __slots__ = ("first", "progress", "width", "height", "duration", "first_pts", "pts_offsets", "digests", "motion", "doubtful", "pause_ms")
+    __slots__ = ("first", "progress", "width", "height", "duration", "first_pts", "pts_offsets", "digests", "motion", "doubtful", "pause_ms", "condition", "time_ms", "absent", "lineages")
     FIRST_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]
@@ -120,6 +143,10 @@ class Announcement(_message.Message):
     MOTION_FIELD_NUMBER: _ClassVar[int]
     DOUBTFUL_FIELD_NUMBER: _ClassVar[int]
     PAUSE_MS_FIELD_NUMBER: _ClassVar[int]
+    CONDITION_FIELD_NUMBER: _ClassVar[int]
+    TIME_MS_FIELD_NUMBER: _ClassVar[int]
+    ABSENT_FIELD_NUMBER: _ClassVar[int]
+    LINEAGES_FIELD_NUMBER: _ClassVar[int]
     first: int
     progress: Progress
     width: int
@@ -131,7 +158,27 @@ class Announcement(_message.Message):
     motion: bytes
     doubtful: bool
     pause_ms: int
-    def __init__(self, first: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., width: _Optional[int] = ..., height: _Optional[int] = ..., duration: _Optional[int] = ..., first_pts: _Optional[int] = ..., pts_offsets: _Optional[_Iterable[int]] = ..., digests: _Optional[_Iterable[int]] = ..., motion: _Optional[bytes] = ..., doubtful: _Optional[bool] = ..., pause_ms: _Optional[int] = ...) -> None: ...
+    condition: Condition
+    time_ms: int
+    absent: bool
+    lineages: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, first: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., width: _Optional[int] = ..., height: _Optional[int] = ..., duration: _Optional[int] = ..., first_pts: _Optional[int] = ..., pts_offsets: _Optional[_Iterable[int]] = ..., digests: _Optional[_Iterable[int]] = ..., motion: _Optional[bytes] = ..., doubtful: _Optional[bool] = ..., pause_ms: _Optional[int] = ..., condition: _Optional[_Union[Condition, str]] = ..., time_ms: _Optional[int] = ..., absent: _Optional[bool] = ..., lineages: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class RecordQuery(_message.Message):
+    __slots__ = ("start", "seconds")
+    START_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    start: int
+    seconds: int
+    def __init__(self, start: _Optional[int] = ..., seconds: _Optional[int] = ...) -> None: ...
+
+class Record(_message.Message):
+    __slots__ = ("states", "first")
+    STATES_FIELD_NUMBER: _ClassVar[int]
+    FIRST_FIELD_NUMBER: _ClassVar[int]
+    states: bytes
+    first: int
+    def __init__(self, states: _Optional[bytes] = ..., first: _Optional[int] = ...) -> None: ...
 
 class LadderQuery(_message.Message):
     __slots__ = ("frames", "parts", "starts", "lengths")

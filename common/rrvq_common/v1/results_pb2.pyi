@@ -22,7 +22,7 @@ class UploadReply(_message.Message):
     def __init__(self, time_ms: _Optional[int] = ...) -> None: ...
 
 class SecondResult(_message.Message):
-    __slots__ = ("start", "frames", "damaged_frames", "missing_frames", "unmeasured_frames", "estimate", "damaged_millionths", "frozen_millionths", "cause", "worst_map", "score_hundredths", "metrics")
+    __slots__ = ("start", "frames", "damaged_frames", "missing_frames", "unmeasured_frames", "estimate", "damaged_millionths", "frozen_millionths", "cause", "worst_map", "score_hundredths", "metrics", "upstream_frames", "unsettled")
     class Cause(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
         __slots__ = ()
         CAUSE_NONE: _ClassVar[SecondResult.Cause]
@@ -59,6 +59,19 @@ class SecondResult(_message.Message):
         columns: int
         levels: bytes
         def __init__(self, frame: _Optional[int] = ..., block: _Optional[int] = ..., rows: _Optional[int] = ..., columns: _Optional[int] = ..., levels: _Optional[bytes] = ...) -> None: ...
+    class Unsettled(_message.Message):
+        __slots__ = ("whole_frames", "damaged_frames", "missing_frames", "dark_frames", "channel_time")
+        WHOLE_FRAMES_FIELD_NUMBER: _ClassVar[int]
+        DAMAGED_FRAMES_FIELD_NUMBER: _ClassVar[int]
+        MISSING_FRAMES_FIELD_NUMBER: _ClassVar[int]
+        DARK_FRAMES_FIELD_NUMBER: _ClassVar[int]
+        CHANNEL_TIME_FIELD_NUMBER: _ClassVar[int]
+        whole_frames: int
+        damaged_frames: int
+        missing_frames: int
+        dark_frames: int
+        channel_time: int
+        def __init__(self, whole_frames: _Optional[int] = ..., damaged_frames: _Optional[int] = ..., missing_frames: _Optional[int] = ..., dark_frames: _Optional[int] = ..., channel_time: _Optional[int] = ...) -> None: ...
     START_FIELD_NUMBER: _ClassVar[int]
     FRAMES_FIELD_NUMBER: _ClassVar[int]
     DAMAGED_FRAMES_FIELD_NUMBER: _ClassVar[int]
@@ -71,6 +84,8 @@ class SecondResult(_message.Message):
     WORST_MAP_FIELD_NUMBER: _ClassVar[int]
     SCORE_HUNDREDTHS_FIELD_NUMBER: _ClassVar[int]
     METRICS_FIELD_NUMBER: _ClassVar[int]
+    UPSTREAM_FRAMES_FIELD_NUMBER: _ClassVar[int]
+    UNSETTLED_FIELD_NUMBER: _ClassVar[int]
     start: int
     frames: int
     damaged_frames: int
@@ -83,4 +98,6 @@ class SecondResult(_message.Message):
     worst_map: SecondResult.BlockMap
     score_hundredths: int
     metrics: bytes
-    def __init__(self, start: _Optional[int] = ..., frames: _Optional[int] = ..., damaged_frames: _Optional[int] = ..., missing_frames: _Optional[int] = ..., unmeasured_frames: _Optional[int] = ..., estimate: _Optional[_Union[SecondResult.Estimate, _Mapping]] = ..., damaged_millionths: _Optional[int] = ..., frozen_millionths: _Optional[int] = ..., cause: _Optional[_Union[SecondResult.Cause, str]] = ..., worst_map: _Optional[_Union[SecondResult.BlockMap, _Mapping]] = ..., score_hundredths: _Optional[int] = ..., metrics: _Optional[bytes] = ...) -> None: ...
+    upstream_frames: int
+    unsettled: SecondResult.Unsettled
+    def __init__(self, start: _Optional[int] = ..., frames: _Optional[int] = ..., damaged_frames: _Optional[int] = ..., missing_frames: _Optional[int] = ..., unmeasured_frames: _Optional[int] = ..., estimate: _Optional[_Union[SecondResult.Estimate, _Mapping]] = ..., damaged_millionths: _Optional[int] = ..., frozen_millionths: _Optional[int] = ..., cause: _Optional[_Union[SecondResult.Cause, str]] = ..., worst_map: _Optional[_Union[SecondResult.BlockMap, _Mapping]] = ..., score_hundredths: _Optional[int] = ..., metrics: _Optional[bytes] = ..., upstream_frames: _Optional[int] = ..., unsettled: _Optional[_Union[SecondResult.Unsettled, _Mapping]] = ...) -> None: ...

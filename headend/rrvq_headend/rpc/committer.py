@@ -131,7 +131,9 @@ class Committer:
 
     def _save(self, group: list[_Job]) -> None:
         try:
-            self._store.save_many([Upload(*upload.feed, upload.seconds) for upload in group])
+            self._store.save_many(
+                [Upload(*upload.feed, upload.seconds, to_settle=True) for upload in group]
+            )
         except Exception as error:
             if len(group) == 1 or self._failing:
                 for upload in group:

@@ -57,7 +57,7 @@ def timeline(
     width_s = -((start - end) // max_buckets)
     starts = range(start, end, width_s)
     size = len(starts)
-    kinds, causes = np.zeros((size, 4), int), np.zeros((size, len(ledger.CAUSES)), int)
+    kinds, causes = np.zeros((size, ledger.KINDS), int), np.zeros((size, len(ledger.CAUSES)), int)
     scored, total, worst = np.zeros(size), np.zeros(size), np.full(size, math.inf)
     with store.database.reading() as connection:
         if (feed_id := feeds.find(connection, receiver, channel)) is None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import gc
-import logging
 import sys
 from pathlib import Path
 
@@ -11,8 +10,6 @@ import click
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime.options import HEADEND_DB
-
-log = logging.getLogger(__name__)
 
 BREACH_STATUS = 3
 _FORMATS = ("table", "json", "csv", "html")
@@ -74,7 +71,7 @@ def report(
     from rrvq_common.storage.store import open_store
     from rrvq_headend.reports.local_time import parse_time
     from rrvq_headend.reports.policy import load_policy
-    from rrvq_headend.reports.reckoning.report import Selection, build_report
+    from rrvq_headend.reports.reckoning.report import Selection, build_report, check_names
     from rrvq_headend.reports.render.exports import BOM, as_csv, as_json
     from rrvq_headend.reports.render.table import as_table
 
@@ -98,14 +95,7 @@ def report(
             page = as_html(found, store)
         else:
             found = build_report(store, policy, selection, max_incidents=incidents)
-    filters = {"receiver": receiver, "channel": channel}
-    wanted = [f"the {kind} {each!r}" for kind, each in filters.items() if each is not None]
-    if wanted and not found.rows:
-        raise RrvqError(f"{name} has no results for {' and '.join(wanted)}")
-    if not wanted:
-        named = {each for window in policy.maintenance for each in window.channels}
-        for each in sorted(named - {row.channel for row in found.rows}):
-            log.warning("the policy has maintenance for %r, but no such channel has results", each)
+    check_names(found, name)
     if output_format == "csv":
         text = (BOM if output else "") + as_csv(found)
     elif output_format == "json":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,8 @@ from rrvq_headend.reports.reckoning.incidents import ChannelIncidents, Home, Inc
 from rrvq_headend.reports.reckoning.reading import Feed, count_set_aside, list_feeds
 from rrvq_headend.reports.reckoning.steps import Step, count_steps, step_edges
 from rrvq_headend.reports.reckoning.verdicts import Verdict, judge
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -110,6 +113,18 @@ def build_report(
         )
     rows.sort(key=lambda row: (row.receiver, row.channel))
     return Report(policy, selection, tuple(rows), incidents)
+
+
+def check_names(report: Report, database: str) -> None:
+    """Catch mistyped names: refuse a selection without results, and warn of one in the policy."""
+    filters = {"receiver": report.selection.receiver, "channel": report.selection.channel}
+    wanted = [f"the {kind} {each!r}" for kind, each in filters.items() if each is not None]
+    if wanted and not report.rows:
+        raise RrvqError(f"{database} has no results for {' and '.join(wanted)}")
+    if not wanted:
+        named = {each for window in report.policy.maintenance for each in window.channels}
+        for each in sorted(named - {row.channel for row in report.rows}):
+            log.warning("the policy has maintenance for %r, but no such channel has results", each)
 
 
 def _channel(

@@ -1,4 +1,4 @@
-"""`rrvq report`."""
+"""The command `rrvq report`."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import click
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime.options import HEADEND_DB
 
+# 1 is an unusable input and 2 a wrong call, so a script can tell a breach from both.
 BREACH_STATUS = 3
 _FORMATS = ("table", "json", "csv", "html")
 _FILE = click.Path(dir_okay=False, path_type=Path)
@@ -97,6 +98,7 @@ def report(
             found = build_report(store, policy, selection, max_incidents=incidents)
     check_names(found, name)
     if output_format == "csv":
+        # Only a file is meant for Excel. On standard output the mark would disturb other programs.
         text = (BOM if output else "") + as_csv(found)
     elif output_format == "json":
         text = as_json(found) + "\n"

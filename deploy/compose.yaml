@@ -1,4 +1,4 @@
-# One headend with PostgreSQL, Prometheus and Grafana. docs/deploy.md says how to start it.
+# One headend with PostgreSQL, Prometheus and Grafana. docs/guides/deploy.md says how to start it.
 services:
   headend:
     image: rrvq:0.1.0

@@ -1,1 +1,4 @@
-"""What headend and receiver must agree on. Internal: docs/api.md lists the public names."""
+"""What headend and receiver must agree on.
+
+Internal: docs/reference/api.md lists the public names.
+"""

@@ -1,4 +1,4 @@
-# nginx ends TLS and routes each call by its rrvq-channel. docs/deploy.md says how to make the
+# nginx ends TLS and routes each call by its rrvq-channel. docs/guides/deploy.md says how to make the
 # ConfigMap rrvq-proxy from deploy/nginx.conf.
 apiVersion: apps/v1
 kind: Deployment

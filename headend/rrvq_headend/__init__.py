@@ -1,1 +1,4 @@
-"""The headend: channels, gRPC services, reports. Internal: docs/api.md lists the public names."""
+"""The headend: channels, gRPC services, reports.
+
+Internal: docs/reference/api.md lists the public names.
+"""

@@ -1,1 +1,1 @@
-"""The receiver agent. Internal: docs/api.md lists the public names."""
+"""The receiver agent. Internal: docs/reference/api.md lists the public names."""

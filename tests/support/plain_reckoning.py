@@ -1,4 +1,6 @@
-"""The rules of docs/reports.md, one second at a time, with nothing shared with the real code."""
+"""The rules of docs/reference/reports.md, one second at a time,
+with nothing shared with the real code.
+"""
 
 import math
 from collections import Counter

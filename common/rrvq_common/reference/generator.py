@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 _MASK = (1 << 64) - 1
-# SplitMix64's constants. docs/protocol.md fixes them, as both ends must draw alike.
+# SplitMix64's constants. docs/reference/protocol.md fixes them, as both ends must draw alike.
 _GOLDEN = 0x9E3779B97F4A7C15
 _STEP = np.uint64(_GOLDEN)
 _MULTIPLIERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))

@@ -114,7 +114,7 @@ Codeword = Bitplane | Joint
 
 
 def codeword(scheme: Scheme, blocks: int, part: int) -> Codeword:
-    """The codeword that a part's number stands for, as docs/protocol.md numbers them."""
+    """The codeword that a part's number stands for, as docs/reference/protocol.md numbers them."""
     if scheme.profile is Profile.PAPER and part < PAPER_PLANES:
         return Bitplane(scheme, blocks, part)
     more, step = divmod(part, len(JOINT_SHIFTS))

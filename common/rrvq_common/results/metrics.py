@@ -74,7 +74,7 @@ _NUMBERS = {name: number for number, name in enumerate(_NAMES)}
 
 
 def encode_metrics(metrics: Mapping[str, float]) -> bytes:
-    """A second's metrics as bytes, in the layout of docs/storage.md.
+    """A second's metrics as bytes, in the layout of docs/reference/storage.md.
 
     Whole numbers from 0 up stay exact. A value that is not finite is left out.
     """

@@ -1,4 +1,4 @@
-"""Opens a source of video. docs/sources.md lists the ways to name one."""
+"""Opens a source of video. docs/reference/sources.md lists the ways to name one."""
 
 from __future__ import annotations
 

@@ -1,6 +1,7 @@
 """What reports need of each second, as arrays and as the bytes of `states`, `faults` and `hours`.
 
-No threshold is applied here, so any policy can be applied later. docs/storage.md has the layouts.
+No threshold is applied here, so any policy can be applied later.
+docs/reference/storage.md has the layouts.
 """
 
 from __future__ import annotations

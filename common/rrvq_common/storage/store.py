@@ -192,7 +192,10 @@ class Store:
         return expire(self.database, retention, time.time() if now_s is None else now_s)
 
     def trim(self, max_bytes: int) -> trimming.Trimmed:
-        """Hold a SQLite file to a size, by the rule in docs/storage.md. Cheap if it is within."""
+        """Hold a SQLite file to a size, by the rule in docs/reference/storage.md.
+
+        Cheap if it is within.
+        """
         return trimming.trim(self.database, max_bytes)
 
     def _warn_of_clash(self, receiver: str, channel: str) -> None:

@@ -46,7 +46,7 @@ class ResultsServicer:
 
     def Upload(self, request, context):
         """The channel's name is in the metadata key `rrvq-channel`, percent-encoded.
-        A token is in the key `authorization`, as "Bearer TOKEN"; docs/security.md has the limits.
+        A token is in the key `authorization`, as "Bearer TOKEN"; docs/guides/security.md has the limits.
         An OK reply means that the whole batch is committed. Repeating a call changes nothing.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)

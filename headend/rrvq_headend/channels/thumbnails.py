@@ -30,7 +30,7 @@ QUALITY = 50
 LIVE_PICTURES = 120
 FILE_PICTURES = 3600
 MAX_PER_SECOND = 4
-# How much later than the headend a live home may see a frame: see docs/live.md.
+# How much later than the headend a live home may see a frame: see docs/guides/live.md.
 DELAY_RANGE_S = (-15, 65)
 # A receiver's time may be this far from its headend's.
 _CLOCK_S = 2

@@ -11,7 +11,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Limits:
-    """docs/security.md explains each. The rates are for one receiver, over all of its calls."""
+    """docs/guides/security.md explains each.
+
+    The rates are for one receiver, over all of its calls.
+    """
 
     calls: int = 4000
     calls_per_receiver: int = 32

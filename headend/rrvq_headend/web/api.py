@@ -1,4 +1,4 @@
-"""The JSON API. Its routes, parameters and keys are public: see docs/web.md."""
+"""The JSON API. Its routes, parameters and keys are public: see docs/guides/web.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The vectors of docs/protocol.md. A change here breaks every receiver in the field."""
+"""The vectors of docs/reference/protocol.md. A change here breaks every receiver in the field."""
 
 import numpy as np
 

@@ -84,7 +84,7 @@ def test_every_metric_and_label_that_is_named_exists(operated):
 
 def test_the_manual_lists_exactly_the_metrics_that_exist(operated):
     scraped = re.findall(r"# TYPE (rrvq_\w+)", operated.headend.text + operated.receiver.text)
-    manual = (ROOT / "docs/operation.md").read_text()
+    manual = (ROOT / "docs/reference/operation.md").read_text()
     assert set(re.findall(r"`(rrvq_\w+)`", manual)) == set(scraped)
 
 
@@ -104,7 +104,9 @@ def test_a_unit_and_its_example_file(name, tmp_path):
 
 
 def test_the_manuals_example_file(tmp_path):
-    text = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/operation.md").read_text())[1]
+    text = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/reference/operation.md").read_text())[
+        1
+    ]
     channel = accepted("receiver", text, tmp_path)["channel"]
     assert channel in accepted("headend", text, tmp_path)["sources"]
 

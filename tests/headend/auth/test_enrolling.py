@@ -1,4 +1,4 @@
-"""The commands of docs/security.md, as real processes and moved to loopback."""
+"""The commands of docs/guides/security.md, as real processes and moved to loopback."""
 
 import os
 import re
@@ -15,7 +15,7 @@ from support.processes import error_line, run_rrvq, running_headend
 
 pytestmark = pytest.mark.usefixtures("brisk")
 
-PAGE = ROOT / "docs" / "security.md"
+PAGE = ROOT / "docs" / "guides" / "security.md"
 
 
 def test_the_documented_commands_enrol_and_shut_out_a_home(tmp_path, monkeypatch):

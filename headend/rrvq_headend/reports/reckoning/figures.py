@@ -23,8 +23,8 @@ from rrvq_headend.reports.reckoning.reading import count_states
 class Figures:
     """One feed's counts of seconds, PSNR and score over a period.
 
-    The first four add up to the period. docs/reports.md defines them all. A PSNR is infinite for a
-    perfect picture. A figure is None if nothing was measured for it.
+    The first four add up to the period. docs/reference/reports.md defines them all.
+    A PSNR is infinite for a perfect picture. A figure is None if nothing was measured for it.
     """
 
     measured_s: int

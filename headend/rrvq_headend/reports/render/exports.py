@@ -1,4 +1,4 @@
-"""The report as JSON and as CSV. These keys are public: see docs/reports.md."""
+"""The report as JSON and as CSV. These keys are public: see docs/reference/reports.md."""
 
 from __future__ import annotations
 

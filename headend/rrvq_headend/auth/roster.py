@@ -13,6 +13,8 @@ from rrvq_common.storage import tokens
 from rrvq_common.storage.store import Store
 
 REFRESH_S = 1.0
+# How long a new token waits for a reading of the database that is overdue.
+PATIENCE_S = 2
 _MAX_WAITING = 100
 log = logging.getLogger(__name__)
 
@@ -39,10 +41,11 @@ class Roster:
     async def find(self, digest: str) -> tokens.Holder | None:
         """A token may be newer than the last reading. TimeoutError if no later one can be had."""
         asked_at = time.monotonic()
+        due_at = asked_at + REFRESH_S + PATIENCE_S
         self._waiting += 1
         try:
             while digest not in self.holders and self._read_at < asked_at:
-                if self._waiting > _MAX_WAITING or time.monotonic() > asked_at + REFRESH_S + 2:
+                if self._waiting > _MAX_WAITING or time.monotonic() > due_at:
                     raise TimeoutError
                 await asyncio.sleep(REFRESH_S / 10)
         finally:

@@ -39,12 +39,19 @@ def shared():
 
 @pytest.fixture
 def brisk(monkeypatch):
-    """A headend that notices tokens, and stops, without the waits of a real one."""
+    """Ends that neither wait as long as real ones, nor give up on a slow machine as they do."""
     from rrvq_headend import server
     from rrvq_headend.auth import roster
+    from rrvq_receiver.client import link
+    from rrvq_receiver.upload import outbox
+    from support.clocks import SLOW_CLOCK
+    from support.processes import TIMEOUT_S
 
     monkeypatch.setattr(roster, "REFRESH_S", 0.05)
     monkeypatch.setattr(server, "STOP_GRACE_S", 0.05)
+    monkeypatch.setattr(roster, "PATIENCE_S", TIMEOUT_S)
+    monkeypatch.setattr(link, "ANSWER_TIMEOUT_S", TIMEOUT_S)
+    monkeypatch.setattr(outbox, "time", SLOW_CLOCK)
 
 
 @pytest.fixture

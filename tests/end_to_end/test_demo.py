@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 
 from rrvq_lab.demo.figure import colours
-from support.processes import RRVQ, error_line, run_rrvq
+from support.processes import RRVQ, TIMEOUT_S, error_line, run_rrvq
 
 
 def test_the_demo_measures_well_and_replaces_an_interrupted_run(stream, tmp_path):
@@ -30,7 +30,7 @@ def test_the_demo_measures_well_and_replaces_an_interrupted_run(stream, tmp_path
     with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, text=True) as second:
         try:
             url = next(m for line in second.stderr if (m := re.search(r"page at (\S+)", line)))[1]
-            assert httpx.get(url, trust_env=False).status_code == 200
+            assert httpx.get(url, trust_env=False, timeout=TIMEOUT_S).status_code == 200
         finally:
             second.send_signal(signal.SIGINT)
         text = second.stdout.read()

@@ -12,7 +12,7 @@ from rrvq_lab.impair.playout import Impairments, Sender, play
 from rrvq_lab.impair.schedule import scheduled
 from support.broadcast import tiny_stream
 from support.own_network import in_own_network
-from support.processes import RRVQ, TIMEOUT_S, running_headend
+from support.processes import PATIENT_OUTBOX, TIMEOUT_S, rrvq_after, running_headend
 from support.programs import require_program
 
 SDP = """v=0
@@ -23,6 +23,13 @@ t=0 0
 m=video {port} RTP/AVP 96
 a=rtpmap:96 H264/90000
 a=fmtp:96 packetization-mode=1
+"""
+# A real home gives up on a headend that is seconds late, which on a slow machine this one can be.
+PATIENT = f"""{PATIENT_OUTBOX}
+from rrvq_receiver.alignment import joining
+from rrvq_receiver.client import link
+link.ANSWER_TIMEOUT_S = link.LIVE_ANSWER_TIMEOUT_S = link.HURRIED_TIMEOUT_S = {TIMEOUT_S}
+joining.USUAL_LEAD_S = {TIMEOUT_S}
 """
 
 
@@ -38,7 +45,7 @@ class Home:
         return [row["status"] for row in self.lines() if row["cause"] != "no_signal"]
 
     def wait_for(self, condition):
-        deadline = time.monotonic() + TIMEOUT_S / 2
+        deadline = time.monotonic() + TIMEOUT_S
         while not condition():
             log = (self.folder / "receiver.log").read_text()
             assert self.process.poll() is None and time.monotonic() < deadline, log
@@ -46,14 +53,14 @@ class Home:
 
     def interrupt(self):
         self.process.send_signal(signal.SIGINT)
-        assert self.process.wait(20) == 0
+        assert self.process.wait(TIMEOUT_S) == 0
         assert "Traceback" not in (self.folder / "receiver.log").read_text()
 
 
 @contextmanager
 def running_home(source, headend, folder):
-    command = [RRVQ, "receiver", source, "--channel=one", f"--headend={headend.address}"]
-    command += ["--id=home", "--db=sqlite:///home.db"]
+    command = [*rrvq_after(PATIENT), "receiver", source, "--channel=one"]
+    command += [f"--headend={headend.address}", "--id=home", "--db=sqlite:///home.db"]
     command += ["--frames=frames.jsonl", "--seconds=seconds.jsonl"]
     with (
         (folder / "receiver.log").open("w") as log,

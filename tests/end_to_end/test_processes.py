@@ -9,7 +9,7 @@ import httpx
 import pytest
 
 from support.measuring import damaged, output_arguments, read_run
-from support.processes import error_line, run_rrvq, running_headend
+from support.processes import TIMEOUT_S, error_line, run_rrvq, running_headend
 
 
 @pytest.fixture(scope="module")
@@ -84,4 +84,5 @@ def test_a_headend_serves_the_page_under_its_policy(stream, tmp_path):
     options = ("--web=127.0.0.1:0", f"--policy={tmp_path}/policy.toml")
     with running_headend({"one": stream("h264")}, *options) as headend:
         url = re.search(r"page at (\S+)", headend.log.read_text())[1]
-        assert "Asia/Tokyo" in httpx.get(f"{url}api/v1/report", trust_env=False).text
+        answer = httpx.get(f"{url}api/v1/report", trust_env=False, timeout=TIMEOUT_S)
+        assert "Asia/Tokyo" in answer.text

@@ -3,7 +3,6 @@
 import json
 import socket
 import subprocess
-import sys
 import threading
 import time
 from contextlib import ExitStack, closing
@@ -20,12 +19,12 @@ from rrvq_lab.impair.relay import Relay
 from rrvq_lab.impair.schedule import scheduled
 from sample_seconds import clean, damaged
 from support.broadcast import tiny_stream
+from support.processes import PATIENT_OUTBOX, TIMEOUT_S, rrvq_after
 
 PATIENCE_S = 60
 # Twice what is promised, and less than the timeouts of a call or a transaction.
 EXIT_S = 20
 BACKLOG = [damaged(n) if n % 7 == 0 else clean(n) for n in range(600)]
-_RRVQ = "import runpy; runpy.run_module('rrvq_common', run_name='__main__')"
 
 
 def wait_for(condition, explain=str):
@@ -56,8 +55,8 @@ class Process:
         self.popen.terminate()
         self.ended_well()
 
-    def ended_well(self):
-        assert self.popen.wait(EXIT_S) == 0 and "Traceback" not in self.log, self.log
+    def ended_well(self, within_s=EXIT_S):
+        assert self.popen.wait(within_s) == 0 and "Traceback" not in self.log, self.log
 
 
 class Rig(ExitStack):
@@ -90,9 +89,10 @@ class Rig(ExitStack):
             "", "headend", f"--db={self.central_url}", *arguments, environment=environment
         )
 
-    def start_home(self):
-        """It uploads more often than usual, to save waiting."""
-        setup = "from rrvq_receiver.upload import outbox; outbox.INTERVAL_S = 0.3; "
+    def start_home(self, *, patient=True):
+        """It uploads more often than usual, to save waiting. If `patient`, its last one ends."""
+        setup = "from rrvq_receiver.upload import outbox; outbox.INTERVAL_S = 0.3"
+        setup += PATIENT_OUTBOX if patient else ""
         self._seconds = self.folder / f"seconds-{self._runs}.jsonl"
         arguments = (f"--db={self.local_url}", f"--seconds={self._seconds}", "--id=home")
         arguments += ("--channel=one", f"--headend={self.relay.address}")
@@ -133,7 +133,8 @@ class Rig(ExitStack):
 
     def finish(self):
         """SIGTERM has to save and upload the seconds that are still being measured."""
-        self.home.terminate()
+        self.home.popen.terminate()
+        self.home.ended_well(TIMEOUT_S)
         self.check()
 
     def check(self):
@@ -149,7 +150,7 @@ class Rig(ExitStack):
 
     def _start(self, setup, *arguments, environment=None):
         self._runs += 1
-        command = [sys.executable, "-P", "-c", setup + _RRVQ, *map(str, arguments)]
+        command = [*rrvq_after(setup), *map(str, arguments)]
         return Process(command, self.folder / f"{arguments[0]}-{self._runs}.log", self, environment)
 
     def _play(self, path):

@@ -23,7 +23,7 @@ def free_port():
 
 def events_until(video, done):
     """The events up to the one with which `done(events)` holds."""
-    events, deadline = [], time.monotonic() + TIMEOUT_S / 4
+    events, deadline = [], time.monotonic() + TIMEOUT_S
     for event in video.events():
         events.append(event)
         if done(events):

@@ -8,8 +8,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from support.processes import TIMEOUT_S
-from support.programs import require_program
+from support.programs import assert_passes_again, require_program, require_success
 
 _OUTSIDE = "RRVQ_TEST_OUTER_MOUNTS"
 _MOUNT = ["mount", "-t", "tmpfs", "-o", "size=16m", "tmpfs"]
@@ -20,6 +19,7 @@ def on_own_disks(test):
 
     def run(request, tmp_path):
         require_program("unshare")
+        require_program("mount")
         mounts = os.readlink("/proc/self/ns/mnt")
         if os.environ.get(_OUTSIDE, mounts) != mounts:
             disks = tmp_path / "disk", tmp_path / "other"
@@ -29,14 +29,10 @@ def on_own_disks(test):
             test(tmp_path, *disks)
             return
         inside = ["unshare", "-m" if os.geteuid() == 0 else "-rm"]
-        options = {"env": os.environ | {_OUTSIDE: mounts}, "capture_output": True, "text": True}
-        refused = subprocess.run([*inside, *_MOUNT, tmp_path], **options).returncode
-        if refused and os.environ.get("CI") != "true":
-            pytest.skip("this user may not mount in a namespace")
+        require_success(*inside, *_MOUNT, tmp_path)
         inside += [sys.executable, "-m", "pytest", "-q", "-pno:cacheprovider"]
         inside += [f"--basetemp={tmp_path}/inside", f"{request.path}::{request.node.name}"]
-        done = subprocess.run(inside, timeout=3 * TIMEOUT_S, **options)
-        assert "1 passed" in done.stdout, done.stdout + done.stderr
+        assert_passes_again(inside, os.environ | {_OUTSIDE: mounts})
 
     return run
 

@@ -3,20 +3,17 @@
 import functools
 import inspect
 import os
-import subprocess
 import sys
 
-import pytest
-
-from support.processes import TIMEOUT_S
-from support.programs import require_program
+from support.programs import assert_passes_again, require_program, require_success
 
 _OUTSIDE = "RRVQ_TEST_OUTER_NAMESPACE"
 
 
 def ip(*commands):
+    """A kernel may lack what these ask for, such as veth or IPv6."""
     for words in commands:
-        subprocess.run([require_program("ip"), *words.split()], check=True)
+        require_success("ip", *words.split())
 
 
 def in_own_network(test):
@@ -29,12 +26,9 @@ def in_own_network(test):
             ip("link set lo up multicast on", "route add 224.0.0.0/4 dev lo src 127.0.0.1")
             test(**fixtures)
             return
-        if subprocess.run([*unshare, "true"]).returncode and os.environ.get("CI") != "true":
-            pytest.skip("this user may not make a network namespace")
+        require_success(*unshare, sys.executable, "-c", "")
         name = f"{inspect.getfile(test)}::{test.__name__}"
         command = [*unshare, sys.executable, "-m", "pytest", "-q", "-pno:cacheprovider", name]
-        environment = os.environ | {_OUTSIDE: namespace}
-        done = subprocess.run(command, env=environment, capture_output=True, timeout=TIMEOUT_S)
-        assert b"1 passed" in done.stdout, (done.stdout + done.stderr).decode()
+        assert_passes_again(command, os.environ | {_OUTSIDE: namespace})
 
     return run

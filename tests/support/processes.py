@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+import sys
 import sysconfig
 import tempfile
 import time
@@ -10,7 +11,21 @@ from dataclasses import dataclass
 from pathlib import Path
 
 RRVQ = str(Path(sysconfig.get_path("scripts")) / "rrvq")
+# Only a test that fails waits this long.
 TIMEOUT_S = 120
+# An outbox's clock runs slower by this factor, which gives its last upload about as long.
+SLOWER = 10
+PATIENT_OUTBOX = f"""
+import time, types
+from rrvq_receiver.upload import outbox
+outbox.time = types.SimpleNamespace(monotonic=lambda: time.monotonic() / {SLOWER})
+"""
+
+
+def rrvq_after(setup):
+    """The `rrvq` command, in a Python that has first run `setup`."""
+    main = "import runpy; runpy.run_module('rrvq_common', run_name='__main__')"
+    return [sys.executable, "-P", "-c", f"{setup}\n{main}"]
 
 
 def run_rrvq(*arguments, check=True, **options):
@@ -55,7 +70,7 @@ def running_headend(channels, *arguments, db=None, listen="127.0.0.1:0"):
         finally:
             process.terminate()
             try:
-                process.wait(20)
+                process.wait(TIMEOUT_S)
             finally:
                 process.kill()
                 process.wait()

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import threading
+import time
 from http.client import parse_headers
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from socketserver import StreamRequestHandler, TCPServer
@@ -14,8 +15,9 @@ import pytest
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import SignalLoss
-from rrvq_common.sources import live, url
+from rrvq_common.sources import live, pipe, streamed, url
 from rrvq_common.sources.opening import open_video
+from support.clocks import StillClock
 from support.listening import MOST, assert_shows, digests, events_until, rtp_by_ffmpeg
 from support.processes import RRVQ, TIMEOUT_S
 from support.structures import FRAMES, coded, pictures_of
@@ -87,21 +89,40 @@ def test_a_pipe_is_a_file(fifo, container):
     assert_is_the_whole_file(fifo)
 
 
-def test_a_stalled_pipe_can_be_stopped(fifo):
+def test_a_stalled_pipe_can_be_stopped(fifo, monkeypatch):
+    data, taken, read, stalled = coded("sliced"), bytearray(), pipe._Pipe._read, threading.Event()
+
+    def watched(self, size):
+        if taken == data:
+            stalled.set()
+        taken.extend(chunk := read(self, size))
+        return chunk
+
+    monkeypatch.setattr(pipe._Pipe, "_read", watched)
     with open(fifo, "r+b", buffering=0) as writer:
-        threading.Thread(target=writer.write, args=(coded("sliced"),)).start()
+        threading.Thread(target=writer.write, args=(data,)).start()
         with open_video(str(fifo)) as video:
-            threading.Timer(0.2, video.stop).start()
-            assert 0 < len(list(video)) <= FRAMES
+            first = next(video)
+            threading.Thread(target=lambda: (stalled.wait(TIMEOUT_S), video.stop())).start()
+            assert len([first, *video]) <= FRAMES and stalled.is_set()
 
 
-def test_a_live_pipe_outlasts_its_writers(fifo):
+def test_a_live_pipe_outlasts_its_writers(fifo, monkeypatch):
+    closed_s, close = [], pipe._Pipe.close
+    monkeypatch.setattr(
+        pipe._Pipe, "close", lambda self: close(self) or closed_s.append(time.time())
+    )
+
+    def silent_since_the_writer_left(events):
+        return closed_s and isinstance(events[-1], SignalLoss) and events[-1].until_s > closed_s[0]
+
     with open_video(f"{fifo}#live") as video:
         assert video.live and not digests(until_silence(video))
         for structure in ("sliced", "mpeg2"):
+            closed_s.clear()
             write_later(fifo, coded(structure, "matroska"))
             assert_shows(video, coded(structure))
-            until_silence(video)
+            events_until(video, silent_since_the_writer_left)
 
 
 def test_a_receiver_reads_standard_input_for_a_duration(tmp_path):
@@ -136,7 +157,8 @@ def test_a_live_url_is_called_again_and_is_silent_meanwhile(web, caplog):
     assert "secret" not in caplog.text
 
 
-def test_a_live_playlist_is_played_at_its_own_pace(web):
+def test_a_live_playlist_is_played_at_its_own_pace(web, monkeypatch):
+    StillClock(monkeypatch, streamed)
     web.pages["/open.m3u8"] = PLAYLIST.encode()
     with open_video(f"http://{web.host}/open.m3u8") as video:
         assert video.live

@@ -112,12 +112,16 @@ def test_statements_time_out_and_the_url_can_say_when():
     url = postgres().new_database()
     with open_store(url) as store, store.database.reading() as connection:
         assert connection.scalar(sa.text("SHOW statement_timeout")) == "30s"
-    with (
-        open_store(f"{url}&options=-c%20statement_timeout%3D700") as store,
-        pytest.raises(RrvqError, match="statement timeout"),
-        store.database.reading() as connection,
-    ):
-        connection.execute(sa.text("SELECT pg_sleep(20)"))
+    with open_store(f"{url}&options=-c%20statement_timeout%3D77s") as store:
+        with store.database.reading() as connection:
+            assert connection.scalar(sa.text("SHOW statement_timeout")) == "77s"
+        with (
+            pytest.raises(RrvqError, match="statement timeout"),
+            store.database.reading() as connection,
+        ):
+            # Shortened for this statement alone: a slow machine would miss it in the others too.
+            connection.execute(sa.text("SET LOCAL statement_timeout = 10"))
+            connection.execute(sa.text("SELECT pg_sleep(20)"))
 
 
 def test_a_missing_driver_names_the_extra(monkeypatch):

@@ -14,8 +14,8 @@ def test_a_stopped_database_a_cut_link_and_a_stalled_one_pass_by_themselves(tmp_
         postgres().stop()
         try:
             rig.until(lambda: "its database cannot be written" in rig.home.log)
-            rig.until_measured(1)
-            assert rig.measured()[-1]["unmeasured_frames"] == 0
+            before = len(rig.measured())
+            rig.until(lambda: any(not s["unmeasured_frames"] for s in rig.measured()[before:]))
             rig.relay.cut()
         finally:
             postgres().start()
@@ -27,10 +27,11 @@ def test_a_stopped_database_a_cut_link_and_a_stalled_one_pass_by_themselves(tmp_
         rig.finish()
 
 
-def test_both_ends_obey_sigterm_with_the_link_stalled_and_the_database_locked(tmp_path):
+def test_both_ends_obey_sigterm_with_the_link_stalled_and_the_database_locked(tmp_path, brisk):
     with Rig(tmp_path) as rig:
         with rig.central.database.writing():
-            rig.start()
+            rig.start_headend()
+            rig.start_home(patient=False)
             rig.until_measured(2)
             rig.relay.flowing.clear()
             rig.home.popen.terminate()

@@ -17,6 +17,7 @@ from rrvq_receiver.upload import write_buffer
 from rrvq_receiver.upload.outbox import Outbox
 from sample_seconds import T0, clean
 from support.broadcast import SCHEME, tiny_stream
+from support.clocks import StillClock
 from support.fault_rig import BACKLOG, Rig, wait_for
 from support.listening import free_port
 from support.own_disk import filled, on_own_disks
@@ -54,7 +55,8 @@ def refuse(*_, **__):
 
 def test_a_live_home_keeps_its_latest_seconds_and_owns_up_to_the_rest(local, monkeypatch, caplog):
     monkeypatch.setattr(write_buffer, "MAX_SECONDS", 100)
-    outbox = Outbox(local, "home", "one", None, clock=Clock())
+    still = StillClock(monkeypatch, write_buffer)
+    outbox = Outbox(local, "home", "one", None, clock=Clock(still.time, still.monotonic))
     with monkeypatch.context() as full:
         full.setattr(local, "save", refuse)
         for offset in range(130):

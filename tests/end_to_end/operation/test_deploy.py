@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import tomllib
 from pathlib import Path
@@ -15,7 +14,7 @@ import yaml
 from rrvq_common.runtime.settings import key_of, variable_of
 from support.checkout import ROOT
 from support.processes import RRVQ
-from support.programs import require_program
+from support.programs import require_compose, require_program
 from support.settings import command_named, settings
 
 DEPLOY = ROOT / "deploy"
@@ -110,8 +109,7 @@ def test_the_manuals_example_file(tmp_path):
 
 
 def test_the_compose_file(tmp_path):
-    compose = ("docker-compose",) if shutil.which("docker-compose") else ("docker", "compose")
-    command = (*compose, "-f", DEPLOY / "compose.yaml", "config")
+    command = (*require_compose(), "-f", DEPLOY / "compose.yaml", "config")
     services = yaml.safe_load(run(*command, env=os.environ | PASSWORDS).stdout)["services"]
     assert set(services) == {"headend", "postgres", "prometheus", "grafana"}
     text = (DEPLOY / "compose.yaml").read_text()

@@ -31,6 +31,8 @@ from support.processes import running_headend
 from support.programs import require_program
 from support.streams import small_stream
 
+pytestmark = pytest.mark.usefixtures("brisk")
+
 DEPLOY = ROOT / "deploy"
 CONFIGURATION = DEPLOY / "nginx.conf"
 T0 = 1_700_000_000

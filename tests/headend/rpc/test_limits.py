@@ -2,7 +2,6 @@
 
 import asyncio
 import threading
-import time
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -16,12 +15,20 @@ from rrvq_common.reference.syndrome_stream import build_syndrome_stream
 from rrvq_common.storage import tokens
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_common.v1.reference_pb2_grpc import ReferenceStub
+from rrvq_headend import server
 from rrvq_headend.channels.channel import Channel
-from rrvq_headend.rpc import committer, reference_service, syndrome_cache
+from rrvq_headend.rpc import (
+    committer,
+    gate,
+    limits,
+    reference_service,
+    results_service,
+    syndrome_cache,
+)
 from rrvq_headend.rpc.limits import Limits
-from rrvq_headend.rpc.reference_service import ReferenceService
 from rrvq_receiver.client.connection import connect
 from sample_seconds import clean
+from support.clocks import WORK_S, StillClock
 from support.guarded import DESCRIBE, SCHEME, Consultation, eventually, headend, upload
 from support.streams import small_stream
 
@@ -41,23 +48,47 @@ def streams(frames, part, length):
 
 
 @pytest.fixture
-def pair(central, request):
-    """Two receivers' connections, under the limits that the test names."""
-    limits = Limits(**getattr(request, "param", {}))
+def clock(monkeypatch):
+    return StillClock(monkeypatch, limits, gate, reference_service, results_service)
+
+
+@pytest.fixture
+def pair(central, clock, request):
+    """Two receivers' connections, under the limits that the test names, with nothing spent."""
+    chosen = Limits(**getattr(request, "param", {}))
     with (
-        headend(central, require_tokens=True, limits=limits) as address,
+        headend(central, require_tokens=True, limits=chosen) as address,
         connect(address, token=tokens.issue(central, "greedy")) as greedy,
         connect(address, token=tokens.issue(central, "honest")) as honest,
     ):
         waiting = Consultation(honest)
-        eventually(lambda: len(waiting.ask(ALL_FRAMES).announce.digests) == 60)
+
+        def has_all_frames():
+            digests = waiting.ask(ALL_FRAMES).announce.digests
+            clock.now_s += 10_000
+            return len(digests) == 60
+
+        eventually(has_all_frames)
         waiting.queries.put(None)
         assert list(waiting.answers) == []
         yield greedy, honest
 
 
-def limited(**limits):
-    return pytest.mark.parametrize("pair", [limits], indirect=True)
+@pytest.fixture
+def written(monkeypatch):
+    """For each answer that the headend has begun to write, the name of its receiver."""
+    names, write = [], gate.Call.write
+
+    def counted(call, message):
+        names.append(call.account.name)
+        return write(call, message)
+
+    monkeypatch.setattr(gate.Call, "write", counted)
+    return names
+
+
+def limited(**chosen):
+    return pytest.mark.parametrize("pair", [chosen], indirect=True)
 
 
 @limited(calls=3, calls_per_receiver=2)
@@ -74,47 +105,41 @@ def test_calls_are_limited_for_each_receiver_and_in_all(pair):
 
 
 @pytest.mark.parametrize(
-    ("pair", "query"),
+    ("pair", "query", "earned"),
     [
-        ({"requests_per_s": 0.01, "burst_s": 1000}, DESCRIBE),
-        ({"bytes_per_s": 10, "burst_s": 1000}, streams([0] * 10, 127, 1000)),
-        ({"work_share": 1e-5, "burst_s": 1000}, streams([0] + [1] * 59, 127, 4)),
+        ({"requests_per_s": 1 / 100, "burst_s": 1050}, DESCRIBE, 2),
+        ({"bytes_per_s": 100, "burst_s": 1050}, streams([0] * 10, 127, 1000), 2),
+        # Reading a query that had to wait is a piece of work too.
+        ({"work_share": WORK_S / 100, "burst_s": 1050}, streams([0, 1], 127, 4), 1),
     ],
     indirect=["pair"],
+    ids=["requests", "bytes", "work"],
 )
-def test_a_greedy_receiver_waits_and_the_other_does_not(pair, query):
+def test_a_greedy_receiver_waits_and_the_other_does_not(pair, clock, written, query, earned):
+    """A query costs 100 s of the allowance, so the eleventh overdraws it."""
     greedy, honest = Consultation(pair[0]), Consultation(pair[1])
-    answered = []
-
-    def count():
-        with pytest.raises(grpc.RpcError):
-            for answer in greedy.answers:
-                answered.append(answer)
-
-    for _ in range(3000):
+    for _ in range(30):
         greedy.queries.put(query)
-    counter = threading.Thread(target=count)
-    counter.start()
-    counter.join(0.4)
-    assert honest.refusal() is None
-    assert len(answered) < 100 and greedy.answers.is_active()
+    for count in (11, earned):
+        for _ in range(count):
+            next(greedy.answers)
+        eventually(clock.holds_somebody)
+        assert honest.refusal(query) is None
+        assert written.count("greedy") == count and greedy.answers.is_active()
+        written.clear()
+        clock.now_s += 200
     greedy.answers.cancel()
-    counter.join()
 
 
-def test_answers_that_are_not_read_do_not_pile_up(pair, monkeypatch):
-    built = []
-    answer = ReferenceService._syndrome_bytes
-    monkeypatch.setattr(
-        ReferenceService, "_syndrome_bytes", lambda *a: built.append(1) or answer(*a)
-    )
-    deaf = Consultation(pair[0])
+def test_answers_that_are_not_read_do_not_pile_up(pair, written):
+    deaf, other, query = Consultation(pair[0]), Consultation(pair[1]), streams([0] * 30, 127, 3000)
     for _ in range(100):
-        deaf.queries.put(streams([0] * 30, 127, 3000))
-    eventually(lambda: built)
-    time.sleep(0.3)
-    assert Consultation(pair[1]).refusal() is None
-    assert len(built) <= 3
+        deaf.queries.put(query)
+    eventually(lambda: "greedy" in written)
+    # Calls take turns, so the deaf one has the time for as many answers.
+    for _ in range(30):
+        other.ask(query)
+    assert written.count("greedy") <= 3
 
 
 def test_a_call_that_reads_nothing_is_revoked_without_a_fault(pair, central, caplog):
@@ -129,8 +154,10 @@ def test_a_call_that_reads_nothing_is_revoked_without_a_fault(pair, central, cap
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
 
 
-def test_an_idle_call_is_ended(central):
-    with headend(central, limits=Limits(idle_s=0.2)) as address, connect(address) as connection:
+def test_an_idle_call_is_ended(central, monkeypatch):
+    # For the gate alone: gRPC would also hang up on a connection whose first call comes late.
+    monkeypatch.setattr(server, "Gate", lambda _, roster: gate.Gate(Limits(idle_s=0.01), roster))
+    with headend(central) as address, connect(address) as connection:
         assert "idle" in Consultation(connection).answers.details()
 
 
@@ -153,8 +180,8 @@ def test_a_bad_message_is_refused(central, method, data, code):
 
 
 @limited(channels_per_receiver=2)
-def test_uploads_are_limited_in_time_and_channels(pair, central):
-    now_s = time.time()
+def test_uploads_are_limited_in_time_and_channels(pair, central, clock):
+    now_s = clock.time()
     assert "future" in upload(pair[0], "greedy", [second_at(now_s + 90_000)]).details()
     codes = [upload(pair[0], "greedy", [second_at(now_s + 80_000)], name).code() for name in "abca"]
     assert codes == [StatusCode.OK, StatusCode.OK, StatusCode.INVALID_ARGUMENT, StatusCode.OK]
@@ -162,12 +189,14 @@ def test_uploads_are_limited_in_time_and_channels(pair, central):
 
 
 @limited(seconds_per_s=1, burst_s=1)
-def test_uploads_beyond_the_rate_wait(pair):
+def test_uploads_beyond_the_rate_wait(pair, clock):
     assert upload(pair[0], "greedy", map(second_at, range(100))).code() == StatusCode.OK
     held = upload(pair[0], "greedy", [second_at(100)])
+    eventually(clock.holds_somebody)
     assert upload(pair[1], "honest", [second_at(0)]).code() == StatusCode.OK
-    with pytest.raises(grpc.FutureTimeoutError):
-        held.result(0.2)
+    assert clock.sleepers == [clock.now_s + 99] and not held.done()
+    clock.now_s += 99
+    assert held.code() == StatusCode.OK
 
 
 def test_uploads_share_a_commit_but_no_fault_and_their_queue_is_bounded(central, monkeypatch):

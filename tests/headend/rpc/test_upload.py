@@ -1,7 +1,6 @@
 """The outbox and the results service, over a real socket and with real databases."""
 
 import socket
-import threading
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -15,6 +14,7 @@ from rrvq_common.wire import channel_metadata
 from rrvq_headend.server import serve
 from rrvq_receiver.upload.outbox import Outbox
 from sample_seconds import clean, damaged, unmeasured
+from support.guarded import eventually
 
 pytestmark = pytest.mark.usefixtures("brisk")
 
@@ -62,10 +62,7 @@ def test_large_maps_are_split_over_calls(local, central, connection):
 def test_uploads_happen_while_measuring(local, central, connection):
     with Outbox(local, "home", "one", connection, interval_s=0.02) as outbox:
         outbox.add([clean(0)])
-        for _ in range(500):
-            if central.load("home", "one"):
-                break
-            threading.Event().wait(0.02)
+        eventually(lambda: central.load("home", "one"))
         assert central.load("home", "one") == [clean(0)]
 
 
@@ -74,7 +71,7 @@ def test_results_wait_for_the_next_run(local, central, connection, caplog, stall
     with dead_connection(stalled) as dead:
         outbox = Outbox(local, "home", "one", dead)
         outbox.add([clean(0)])
-        outbox.close(timeout_s=0.3)
+        outbox.close(timeout_s=0.03)
     assert "not uploaded" in caplog.text
     Outbox(local, "home", "one", connection).close()
     assert central.load("home", "one") == [clean(0)]
@@ -115,7 +112,7 @@ def test_a_refused_batch_is_kept_and_holds_nothing_up(local, central, connection
 def test_bad_uploads_are_refused_whole(central, connection, receiver, channel, extra, cause):
     request = UploadRequest(receiver=receiver, seconds=[encode_second(clean(0)), *extra])
     with pytest.raises(grpc.RpcError) as raised:
-        ResultsStub(connection).Upload(request, metadata=channel_metadata(channel), timeout=10)
+        ResultsStub(connection).Upload(request, metadata=channel_metadata(channel), timeout=60)
     assert raised.value.code() == grpc.StatusCode.INVALID_ARGUMENT
     assert cause in raised.value.details()
     assert central.load(receiver, channel) == []

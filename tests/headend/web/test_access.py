@@ -97,7 +97,7 @@ def test_tls_brings_the_login_and_a_secure_cookie(served, own_db, tmp_path):
     trust = ssl.create_default_context(cafile=files["certificate"])
     with (
         served(own_db, **files) as server,
-        httpx.Client(base_url=server.url, verify=trust, trust_env=False) as client,
+        httpx.Client(base_url=server.url, verify=trust, trust_env=False, timeout=60) as client,
     ):
         assert server.url.startswith("https://") and client.get("").status_code == 401
         token = tokens.issue(server.store, "wall", tokens.Role.VIEWER)

@@ -2,11 +2,11 @@ import re
 from contextlib import ExitStack
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import Error, expect, sync_playwright
 
 from rrvq_common.storage import tokens
 from rrvq_common.storage.store import Upload
-from support.programs import require_program
+from support.programs import require_program, unusable
 from support.troubled_homes import MARKUP, second
 
 FLAGS = (
@@ -20,7 +20,12 @@ expect.set_options(timeout=30_000)
 def browser():
     path = require_program("chromium")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=FLAGS)
+        try:
+            started = playwright.chromium.launch(executable_path=path, args=FLAGS)
+            started.new_page().close()
+        except Error as error:
+            unusable(f"chromium cannot start: {error.message.splitlines()[0]}")
+        yield started
 
 
 @pytest.fixture

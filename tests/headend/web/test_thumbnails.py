@@ -1,7 +1,6 @@
 # ruff: noqa: F811
 import asyncio
 import io
-import time
 from contextlib import closing
 from dataclasses import replace
 from types import SimpleNamespace
@@ -22,6 +21,7 @@ from rrvq_headend.channels import thumbnails
 from rrvq_headend.channels.channel import Channel
 from sample_seconds import T0
 from support.databases import store  # noqa: F401
+from support.guarded import eventually
 from support.troubled_homes import second
 
 
@@ -61,9 +61,7 @@ def test_a_files_picture_is_that_of_the_maps_frame(store, stream):
     with open_video(path) as video:
         lumas = [picture.luma.copy() for picture in video]
     with closing(Channel("one", path, Scheme.for_channel("one", "default"))) as channel:
-        deadline = time.monotonic() + 60
-        while channel.progress != PROGRESS_ENDED and time.monotonic() < deadline:
-            time.sleep(0.02)
+        eventually(lambda: channel.progress == PROGRESS_ENDED)
         picture = upload(channel.thumbnails, store, T0, 33)
     shown = np.asarray(picture.resize((352, 288)), float)
     assert np.argmin([np.abs(shown - luma).mean() for luma in lumas]) == 30

@@ -10,14 +10,14 @@ from rrvq_lab.impair.loss import RandomLoss, loss_mask
 from rrvq_lab.impair.playout import Impairments, Outage, Sender, parse_outage
 from rrvq_lab.impair.schedule import scheduled
 from support.broadcast import decoded, tiny_stream
-from support.processes import error_line, run_rrvq
+from support.processes import TIMEOUT_S, error_line, run_rrvq
 
 
 @pytest.fixture
 def sink():
     with socket.socket(type=socket.SOCK_DGRAM) as listener:
         listener.bind(("127.0.0.1", 0))
-        listener.settimeout(0.1)
+        listener.settimeout(TIMEOUT_S)
         yield listener
 
 
@@ -26,11 +26,9 @@ def url(sink, scheme):
 
 
 def drained(sink):
-    found = []
-    with pytest.raises(TimeoutError):
-        while True:
-            found.append(sink.recv(2000))
-    return found
+    """All that has been sent so far, which is what comes before a mark of our own."""
+    sink.sendto(b"the end", sink.getsockname())
+    return list(iter(lambda: sink.recv(2000), b"the end"))
 
 
 @pytest.mark.parametrize("with_pcr", [True, False])

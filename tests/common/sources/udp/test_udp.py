@@ -1,4 +1,5 @@
 import base64
+import math
 import re
 import socket
 import threading
@@ -7,6 +8,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from rrvq_common.decode import datagram_decoder
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import SignalLoss
 from rrvq_common.reference.scheme import Scheme
@@ -15,6 +17,7 @@ from rrvq_common.sources.opening import open_video
 from rrvq_common.sources.udp import datagram_reader, sockets
 from rrvq_common.sources.udp.sockets import parse_address
 from rrvq_headend.channels import channel
+from support.guarded import eventually
 from support.listening import (
     MOST,
     assert_shows,
@@ -36,6 +39,12 @@ linux_only = pytest.mark.skipif(not sockets.LINUX, reason="only Linux counts a s
 @pytest.fixture
 def port():
     return free_port()
+
+
+@pytest.fixture(autouse=True)
+def no_pauses(monkeypatch):
+    """A test that is held up between two datagrams must not look like a sender that has paused."""
+    monkeypatch.setattr(datagram_decoder, "PAUSE_S", math.inf)
 
 
 @pytest.fixture
@@ -142,16 +151,11 @@ def test_a_live_channel_outlasts_a_full_disk_and_closes_while_silent(port, monke
     monkeypatch.setattr(channel, "RETRY_S", 0.01)
     scheme = Scheme.for_channel("one", "default")
     with closing(channel.Channel("one", f"udp://{HOST}:{port}", scheme)) as served:
-        deadline_s = time.monotonic() + 60
         with monkeypatch.context() as full:
             full.setattr("os.pwrite", lambda *_: 0)
             send(bare(coded("sliced")), HOST, port)
-            while "is full" not in caplog.text:
-                assert time.monotonic() < deadline_s
-                time.sleep(0.01)
-        while served.archive.end < MOST:
-            assert time.monotonic() < deadline_s
-            time.sleep(0.01)
+            eventually(lambda: "is full" in caplog.text)
+        eventually(lambda: served.archive.end >= MOST)
         assert [each.frame for each in served.archive.announced(0, MOST)] == list(range(MOST))
 
 

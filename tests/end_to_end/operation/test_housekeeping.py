@@ -4,8 +4,10 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.runtime.periodic import repeating
 from rrvq_common.storage import tokens
 from rrvq_common.storage.store import open_store
+from rrvq_common.storage.trimming import Trimmed
 from rrvq_receiver.upload.disk_limit import DiskLimit
 from sample_seconds import damaged
+from support.databases import postgres
 from support.guarded import eventually
 from support.settings import settings
 
@@ -55,3 +57,16 @@ def test_a_headends_database_is_never_trimmed(tmp_path):
         store.trim = lambda _: pytest.fail("it was trimmed")
         with DiskLimit(store, None).held():
             pass
+
+
+def test_postgresql_is_never_trimmed_even_without_tokens():
+    with open_store(postgres().new_database()) as store, pytest.raises(RrvqError, match="Postgre"):
+        DiskLimit(store, 5)
+
+
+def test_results_that_trimming_drops_are_counted(local):
+    trims = [Trimmed(stripped=3, dropped=2)]
+    local.trim = lambda _: trims.pop() if trims else Trimmed(stripped=0, dropped=0)
+    with (disk := DiskLimit(local, 5)).held():
+        eventually(lambda: disk.stripped)
+    assert (disk.stripped, disk.dropped) == (3, 2)

@@ -4,6 +4,7 @@ import ssl
 from contextlib import closing
 
 import pytest
+from cryptography import x509
 from grpc import StatusCode
 
 from rrvq_common.errors import RrvqError
@@ -73,6 +74,19 @@ def test_a_key_is_private_and_nothing_is_overwritten(tmp_path):
         KeyPair.read(key, key)
     with pytest.raises(RrvqError, match="port"):
         KeyPair.self_signed(["localhost:7450"], 1)
+
+
+def test_a_certificate_suits_a_box_in_1970_and_signs_no_other():
+    certificate = x509.load_pem_x509_certificate(KeyPair.self_signed(["localhost"], 1).chain)
+    assert certificate.not_valid_before_utc.timestamp() <= 0
+    assert not certificate.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
+
+
+def test_an_expired_certificate_is_refused(tmp_path):
+    paths = tmp_path / "old.crt", tmp_path / "old.key"
+    KeyPair.self_signed(["localhost"], -1).write(*paths)
+    with pytest.raises(RrvqError, match="expired on"):
+        KeyPair.read(*paths)
 
 
 @pytest.mark.parametrize("address", ["0.0.0.0:1", "[::]:1", "192.0.2.1:1", "localhost.example:1"])

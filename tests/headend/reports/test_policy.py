@@ -62,11 +62,21 @@ def test_errors_name_the_key(tmp_path, text, cause):
         ({"no_reference_s": 11_111, "maintenance_s": 10**6}, True, "0.00"),
         ({"no_reference_s": 11_111, "unmeasured_s": 1, "unavailable_s": 9999}, None, "None"),
         ({"measured_s": 59}, None, "None"),
+        ({"measured_s": 60}, True, "0.00"),
+        ({"measured_s": 90, "unmeasured_s": 10}, True, "0.00"),
+        ({"severely_errored_s": 100}, True, "0.00"),
+        ({"severely_errored_s": 100, "unavailable_s": 1}, False, "2.50"),
     ],
 )
 def test_verdicts_and_credits_are_exact_at_their_limits(change, met, credit):
     verdict = judge(replace(PERFECT, **change), Policy(penalty=load_policy(EXAMPLE).penalty))
     assert (verdict.met, str(verdict.credit)) == (met, credit)
+
+
+def test_the_highest_tier_counts_in_any_order_and_half_a_cent_rounds_up():
+    tiers = [{"credit_percent": 25}, {"credit_percent": 10}]
+    policy = Policy(penalty={"fee": "0.50", "currency": "EUR", "tiers": tiers})
+    assert judge(replace(PERFECT, unavailable_s=101), policy).credit == Decimal("0.13")
 
 
 @pytest.mark.parametrize(

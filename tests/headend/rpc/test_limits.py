@@ -1,6 +1,7 @@
 """Receivers that ask too much, beside others that must not notice."""
 
 import asyncio
+import queue
 import threading
 from dataclasses import replace
 from types import SimpleNamespace
@@ -12,6 +13,7 @@ from grpc import StatusCode
 from rrvq_common import wire
 from rrvq_common.errors import RrvqError
 from rrvq_common.reference.syndrome_stream import build_syndrome_stream
+from rrvq_common.results.codec import MAX_BATCH_BLOCKS, MAX_BATCH_SECONDS
 from rrvq_common.storage import tokens
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_common.v1.reference_pb2_grpc import ReferenceStub
@@ -27,7 +29,7 @@ from rrvq_headend.rpc import (
 )
 from rrvq_headend.rpc.limits import Limits
 from rrvq_receiver.client.connection import connect
-from sample_seconds import clean
+from sample_seconds import clean, damaged
 from support.clocks import WORK_S, StillClock
 from support.guarded import DESCRIBE, SCHEME, Consultation, eventually, headend, upload
 from support.streams import small_stream
@@ -197,6 +199,60 @@ def test_uploads_beyond_the_rate_wait(pair, clock):
     assert clock.sleepers == [clock.now_s + 99] and not held.done()
     clock.now_s += 99
     assert held.code() == StatusCode.OK
+
+
+@limited(seconds_per_s=1, burst_s=1)
+@pytest.mark.parametrize(
+    ("seconds", "cost_s"),
+    [
+        (
+            [replace(damaged(0, shape=(100, 100)), start=0)],
+            1 + 100 * 100 * MAX_BATCH_SECONDS / MAX_BATCH_BLOCKS,
+        ),
+        ([second_at(0), second_at(2**33)], MAX_BATCH_SECONDS),
+        ([*map(second_at, range(MAX_BATCH_SECONDS))], MAX_BATCH_SECONDS),
+    ],
+    ids=["a map", "refused for one second in the future", "the largest"],
+)
+def test_what_an_upload_costs_is_owed_after_its_call(
+    pair, clock, central, monkeypatch, seconds, cost_s
+):
+    refused = upload(pair[0], "greedy", seconds).code() != StatusCode.OK
+    assert refused == (seconds[-1].start > clock.time()) == (central.load("greedy", "one") == [])
+    # The next call makes the gate forget the accounts that are paid up, which this one is not.
+    monkeypatch.setattr(gate, "_SWEEP_EVERY_S", 0)
+    clock.now_s += 0.5
+    held = upload(pair[0], "greedy", [second_at(0)])
+    eventually(lambda: clock.holds_somebody() or held.done())
+    assert clock.sleepers == [pytest.approx(clock.now_s + cost_s - 1.5)]
+    held.cancel()
+
+
+@limited(bytes_per_s=100, burst_s=1)
+def test_the_bytes_that_a_receiver_sends_count_too(pair, clock):
+    assert upload(pair[0], "greedy", map(second_at, range(100))).code() == StatusCode.OK
+    held = upload(pair[0], "greedy", [second_at(100)])
+    eventually(lambda: clock.holds_somebody() or held.done())
+    assert not held.done()
+    held.cancel()
+
+
+@limited(calls_per_receiver=1)
+def test_a_call_that_has_ended_gives_its_place_back(pair):
+    first = Consultation(pair[0])
+    assert first.refusal() is None
+    first.answers.cancel()
+    eventually(lambda: Consultation(pair[0]).refusal() is None)
+
+
+def test_an_upload_that_never_comes_is_ended_sooner_than_an_idle_call(central):
+    with headend(central, limits=Limits(upload_s=0.01)) as address, connect(address) as connection:
+        nothing = queue.SimpleQueue()
+        send = connection.stream_unary("/rrvq.v1.Results/Upload")
+        call = send.future(iter(nothing.get, None), 60, wire.channel_metadata("one"))
+        details = call.details()
+        nothing.put(None)
+    assert "idle" in details
 
 
 def test_uploads_share_a_commit_but_no_fault_and_their_queue_is_bounded(central, monkeypatch):

@@ -100,6 +100,18 @@ def test_seconds_from_1970_are_placed_by_a_later_run(box, line, local, central):
     assert [latest.receiver for latest in local.latest()] == ["home"]
 
 
+def test_seconds_from_both_sides_of_a_step_while_offline_are_placed(box, line, local, central):
+    with (
+        dead_line() as dead,
+        Outbox(local, "home", "one", dead, clock=(clock := box.clock())) as outbox,
+    ):
+        box.measure(clock, outbox, 2)
+        box.error_s += 500
+        box.measure(clock, outbox, 2)
+    Outbox(local, "home", "one", line, clock=box.clock()).close()
+    assert starts(central) == [0, 1, 2, 3]
+
+
 def test_a_crash_while_syncing_doubles_nothing(box, line, local, central, monkeypatch):
     def crash(_):
         raise RrvqError("the power went")
@@ -115,7 +127,7 @@ def test_a_crash_while_syncing_doubles_nothing(box, line, local, central, monkey
 
 
 @pytest.mark.parametrize(
-    ("before_s", "after_s", "synced"), [(0, 0, [0, 1]), (-T0, 0, []), (-50, -50, [])]
+    ("before_s", "after_s", "synced"), [(0, 0, [0, 1]), (-T0, 0, []), (-50, -50, []), (3600, 0, [])]
 )
 def test_after_a_reboot_only_a_good_clock_is_believed(
     box, line, local, central, caplog, before_s, after_s, synced

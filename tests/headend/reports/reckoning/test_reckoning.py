@@ -171,3 +171,37 @@ def test_expired_detail_changes_no_figure(shared_store):
     after = build_report(shared_store, policy, selection)
     assert after.rows == before.rows and before.incidents[0].worst.estimate.mse == 650.25
     assert after.incidents == (replace(before.incidents[0], worst=None),)
+
+
+@pytest.mark.parametrize(
+    ("change", "severe_s"),
+    [
+        # A limit between two millionths is not reached by the lower one.
+        ({"damaged_share": 0.333333}, 0),
+        ({"damaged_share": 0.333334}, 1),
+        # Beside unmeasured frames, a freeze needs 30% of frames that are known to be faulty.
+        ({"frozen_share": 1, "unmeasured_frames": 1, "damaged_frames": 5}, 0),
+        ({"frozen_share": 1, "unmeasured_frames": 1, "damaged_frames": 6}, 1),
+        ({"frozen_share": 1, "unmeasured_frames": 1, "damaged_frames": 1, "missing_frames": 5}, 1),
+    ],
+)
+def test_a_second_is_severe_from_its_limit_on(shared_store, change, severe_s):
+    name = f"feed {next(NUMBERS)}"
+    shared_store.save(name, name, [replace(KINDS["e"], start=T0, **change)])
+    policy = Policy(thresholds={"severe_damaged_percent": "33.33333"})
+    figures = build_report(shared_store, policy, Selection(channel=name)).rows[0].figures
+    assert (figures.errored_s, figures.severely_errored_s) == (1, severe_s)
+
+
+def test_the_error_ratios_are_shares_of_the_available_time(shared_store):
+    name, _ = save(shared_store, "D" * 20 + "." * 16 + "eeeD", T0)
+    figures = build_report(shared_store, Policy(), Selection(channel=name)).rows[0].figures
+    found = figures.availability, figures.errored_ratio, figures.severely_errored_ratio
+    assert found == (20 / 40, 4 / 20, 1 / 20)
+
+
+def test_a_second_without_an_estimate_does_not_flatter_the_mean(shared_store):
+    name, _ = save(shared_store, "e.", T0)
+    shared_store.save(name, name, [replace(KINDS["e"], start=T0 + 2, estimate=None)])
+    figures = build_report(shared_store, Policy(), Selection(channel=name)).rows[0].figures
+    assert (figures.measured_s, figures.mean_mse) == (3, 6.5 / 2)

@@ -1,0 +1,46 @@
+"""Two results for one second."""
+
+from dataclasses import replace
+from itertools import permutations
+
+import pytest
+
+from rrvq_common.results.codec import fingerprint
+from sample_seconds import damaged
+
+
+def after(store, name, results):
+    """The result that counts, the latest, and those set aside, each as its fingerprint."""
+    for result in results:
+        store.save(name, "one", [result])
+    latest = [each.second for each in store.latest() if each.receiver == name]
+    found = store.load(name, "one"), latest, store.load_set_aside(name, "one")
+    return [list(map(fingerprint, each)) for each in found]
+
+
+@pytest.mark.parametrize(
+    ("winner", "loser"),
+    [
+        (replace(damaged(0, mse=1), frames=30, unmeasured_frames=1), damaged(0)),
+        (replace(damaged(0, mse=1), missing_frames=3), damaged(0)),
+        (replace(damaged(0, mse=1), damaged_frames=8), damaged(0)),
+        (damaged(0, mse=66), damaged(0)),
+    ],
+    ids=["more measured", "more missing", "more damaged", "greater error"],
+)
+def test_the_fuller_and_then_the_worse_result_counts(central, winner, loser):
+    expected = [[fingerprint(each)] for each in (winner, winner, loser)]
+    assert after(central, "first", [winner, loser]) == expected
+    assert after(central, "last", [loser, winner]) == expected
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"metrics": {"rtp_lost": 2}}, {"worst_map": damaged(1).worst_map}],
+    ids=["metrics", "map"],
+)
+def test_a_result_that_differs_only_in_its_detail_is_not_lost(central, change):
+    one = replace(damaged(0), metrics={"rtp_lost": 1})
+    for number, results in enumerate(permutations([one, replace(one, **change)])):
+        counted, _, aside = after(central, f"home {number}", results)
+        assert sorted(counted + aside) == sorted(map(fingerprint, results))

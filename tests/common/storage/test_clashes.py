@@ -6,7 +6,9 @@ from itertools import permutations
 import pytest
 
 from rrvq_common.results.codec import fingerprint
-from sample_seconds import damaged
+from rrvq_common.storage import schema
+from rrvq_common.storage.retention import Retention
+from sample_seconds import T0, clean, damaged
 
 
 def after(store, name, results):
@@ -44,3 +46,23 @@ def test_a_result_that_differs_only_in_its_detail_is_not_lost(central, change):
     for number, results in enumerate(permutations([one, replace(one, **change)])):
         counted, _, aside = after(central, f"home {number}", results)
         assert sorted(counted + aside) == sorted(map(fingerprint, results))
+
+
+def ledger(store):
+    with store.database.reading() as connection:
+        return [connection.execute(table.select()).all() for table in schema.LEDGER]
+
+
+def test_a_fault_leaves_the_ledger_with_the_result_that_is_set_aside(central, local):
+    central.save("home", "one", [replace(damaged(0), unmeasured_frames=1), damaged(1)])
+    central.save("home", "one", [clean(0)])
+    local.save("home", "one", [clean(0), damaged(1)])
+    assert ledger(central) == ledger(local)
+
+
+def test_a_second_whose_detail_has_expired_is_settled(central):
+    central.save("home", "one", [damaged(0)])
+    central.expire(Retention(detail_days=1), T0 + 10**6)
+    settled = ledger(central)
+    central.save("home", "one", [clean(0)])
+    assert ledger(central) == settled and central.load_set_aside("home", "one") == [clean(0)]

@@ -50,7 +50,8 @@ def test_a_result_that_differs_only_in_its_detail_is_not_lost(central, change):
 
 def ledger(store):
     with store.database.reading() as connection:
-        return [connection.execute(table.select()).all() for table in schema.LEDGER]
+        tables = schema.states, schema.faults, schema.hours
+        return [connection.execute(table.select()).all() for table in tables]
 
 
 def test_a_fault_leaves_the_ledger_with_the_result_that_is_set_aside(central, local):

@@ -37,12 +37,14 @@ def test_the_fuller_and_then_the_worse_result_counts(central, winner, loser):
 
 
 @pytest.mark.parametrize(
-    "change",
-    [{"metrics": {"rtp_lost": 2}}, {"worst_map": damaged(1).worst_map}],
+    ("one", "change"),
+    [
+        (replace(clean(0), metrics={"rtp_lost": 1}), {"metrics": {"rtp_lost": 2}}),
+        (damaged(0), {"worst_map": damaged(1).worst_map}),
+    ],
     ids=["metrics", "map"],
 )
-def test_a_result_that_differs_only_in_its_detail_is_not_lost(central, change):
-    one = replace(damaged(0), metrics={"rtp_lost": 1})
+def test_a_result_that_differs_only_in_its_detail_is_not_lost(central, one, change):
     for number, results in enumerate(permutations([one, replace(one, **change)])):
         counted, _, aside = after(central, f"home {number}", results)
         assert sorted(counted + aside) == sorted(map(fingerprint, results))

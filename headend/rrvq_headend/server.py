@@ -20,6 +20,7 @@ from rrvq_common.storage.store import Store
 from rrvq_headend.auth.certificate import KeyPair
 from rrvq_headend.auth.roster import Roster
 from rrvq_headend.channels.channel import Channel
+from rrvq_headend.channels.recorder import keeping_records
 from rrvq_headend.rpc import health
 from rrvq_headend.rpc.committer import Committer
 from rrvq_headend.rpc.gate import Gate
@@ -79,12 +80,14 @@ def serve(
             stack.callback(roster.close)
             roster.follow(lambda: loop.call_soon_threadsafe(gate.end_revoked_calls))
         services = {
-            "Reference": {"Consult": gate.guard(ReferenceService(channels, limits).consult)}
+            "Reference": {"Consult": gate.guard(ReferenceService(channels, limits, store).consult)}
         }
         database = None
         if store is not None:
             database = health.DatabaseWatch(store)
             stack.enter_context(repeating("the database", database.probe, health.PROBE_EVERY_S))
+            recorders = [each.recorder for each in channels.values() if each.recorder]
+            stack.enter_context(keeping_records(store, recorders))
             committer = stack.enter_context(closing(Committer(store)))
             results = ResultsService(channels, store, committer, limits)
             services["Results"] = {"Upload": gate.guard(results.upload)}

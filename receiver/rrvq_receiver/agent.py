@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import click
 import grpc
 
+from rrvq_common.clock import CLOCK
 from rrvq_common.results.second import Second
 from rrvq_common.runtime.signals import stopping_on_signals
 from rrvq_common.sources.opening import open_video
@@ -18,7 +19,6 @@ from rrvq_common.sources.video import Video
 from rrvq_common.storage.store import open_store
 from rrvq_receiver.client.connection import connect, uses_tls
 from rrvq_receiver.client.link import Link
-from rrvq_receiver.clock import CLOCK
 from rrvq_receiver.frames import FrameResult
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.scoring.summary import Summary

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,40 +12,49 @@ from rrvq_common.media.blocks import Grid
 from rrvq_common.media.picture import Picture
 from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
+from rrvq_common.results.origin import Comparison, Condition, Origin, Reception, attribute
 from rrvq_common.results.second import Cause, Estimate, Status
 
 
-@dataclass(frozen=True)
-class FrameMatch:
-    """How a frame's picture stands to the reference.
+class FrameMatch(NamedTuple):
+    """What is known of one frame, in the words of the table of rules.
 
-    Unless `fresh`, it is the picture before, held; `silent` says that no signal was coming in.
-    `differs` says that it is known not to be the reference's. With `doubtful`, a fault at the
-    headend or in this receiver may be why, and the home must not be blamed.
+    Unless `fresh`, the picture before it stayed on screen. `differs` says that what was on screen
+    is not the reference's picture, and `source_moved` that the reference's own had changed.
     """
 
     announced: Announced | None
     fresh: bool
+    home: Reception
+    picture: Comparison = Comparison.UNCOMPARED
+    channel: Condition = Condition.UNKNOWN
     differs: bool = False
     source_moved: bool = True
-    silent: bool = False
-    doubtful: bool = False
+
+    @property
+    def origin(self) -> Origin:
+        return attribute(self.home, self.picture, self.channel)
 
     @property
     def status(self) -> Status:
-        if self.announced is None or self.doubtful:
+        if self.picture is Comparison.IDENTICAL:
+            return Status.INTACT
+        if self.announced is None or self.origin is not Origin.DELIVERY:
             return Status.UNMEASURED
-        if not self.fresh:
-            return Status.MISSING
-        return Status.DAMAGED if self.differs else Status.INTACT
+        return Status.DAMAGED if self.fresh else Status.MISSING
 
 
-@dataclass(frozen=True, eq=False)
-class Slot:
-    """One frame's time on screen."""
+class Slot(NamedTuple):
+    """One frame's time on screen.
+
+    `time_s` is Unix time, or live run time. `channel_time_s` is when the headend had that moment of
+    the channel, if the delay is known.
+    """
 
     picture: Picture
     match: FrameMatch
+    time_s: float
+    channel_time_s: float | None = None
 
     @property
     def announced(self) -> Announced | None:
@@ -56,16 +66,17 @@ class Slot:
 
     @property
     def differs(self) -> bool:
-        return self.match.differs
+        """Whether delivery has made it differ from the reference, so that it needs a map."""
+        return self.match.differs and self.match.status is not Status.UNMEASURED
 
     @property
     def duration_s(self) -> float:
-        return (self.announced or self.picture).duration / CLOCK_HZ
+        return (self.match.announced or self.picture).duration / CLOCK_HZ
 
 
 @dataclass(frozen=True, eq=False)
 class MapEstimate:
-    """`mse` is float32 in the grid's shape; `estimate` is the whole frame's."""
+    """A frame's map, float32 in the grid's shape, and the `estimate` for the whole frame."""
 
     mse: np.ndarray
     estimate: Estimate
@@ -73,10 +84,12 @@ class MapEstimate:
 
 @dataclass(frozen=True, eq=False)
 class FrameResult:
-    """`time_s` is Unix time. `mse` is the map, and None where it is all zero or unmeasured.
+    """The finished result of one frame.
 
+    `time_s` is Unix time. `mse` is the map, and None where it is all zero or unmeasured.
     `weighted_mse` is for the score, and without a reference comes from the tracker's guess.
-    `transport` holds the transport's figures since the frame before.
+    `transport` holds the transport's figures since the frame before. `unsettled` is what the home
+    saw, if the channel's record is to decide the frame.
     """
 
     frame: int
@@ -90,3 +103,7 @@ class FrameResult:
     weighted_mse: float
     quantiser: float | None
     transport: Mapping[str, float]
+    origin: Origin = Origin.NONE
+    fresh: bool = True
+    unsettled: Reception | None = None
+    channel_time_s: float | None = None

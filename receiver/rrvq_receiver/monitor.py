@@ -2,60 +2,43 @@
 
 from __future__ import annotations
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
 
 from rrvq_common.media.blocks import Grid
-from rrvq_common.media.picture import Picture, SignalLoss, scaled
+from rrvq_common.media.picture import Health, Picture, SignalLoss, scaled
+from rrvq_common.media.timeline import second_of
 from rrvq_common.reference.scheme import DEFAULT_BLOCK, Scheme
-from rrvq_common.results.second import Estimate, Status
+from rrvq_common.results.origin import Comparison, Origin, Reception
 from rrvq_common.transport.figures import merged
 from rrvq_receiver.alignment.aligner import Aligner
-from rrvq_receiver.alignment.ordering import Ordering
-from rrvq_receiver.alignment.timeline import Timeline, second_of
+from rrvq_receiver.alignment.inquiry import Inquiry
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.client.syndromes import Fetcher
 from rrvq_receiver.estimation.estimator import MakeEstimator, estimator_for
-from rrvq_receiver.frames import FrameMatch, FrameResult, MapEstimate, Slot
-from rrvq_receiver.metrics.appearance import Appearance, Viewer
+from rrvq_receiver.frames import FrameResult, MapEstimate, Slot
+from rrvq_receiver.metrics.appearance import Viewer
 from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES
-from rrvq_receiver.scoring.cause import frame_cause
-from rrvq_receiver.scoring.score import weighted_mse
+from rrvq_receiver.scoring.origin import Observation, frame_result, needs_marks
 from rrvq_receiver.tracking.track import Track
 from rrvq_receiver.tracking.tracker import Tracker
 
 # A round's answer is due when the next round starts, so live video hides a round trip this long.
 ROUND_FRAMES = 8
 # The maps of an outage wait for each other, and would otherwise be stored long after their time.
-SILENT_ROUND_FRAMES = 2
+DARK_ROUND_FRAMES = 2
 # A round has about 90 bytes of framing, so one that asks for less than this takes more turns.
 THIN_ROUND_BYTES, THIN_ROUND_TURNS = 150, 3
 # Each takes about a byte of memory for a pixel.
 MAX_FRAMES_IN_FLIGHT, MAX_PIXELS_IN_FLIGHT = 200, 66_000_000
 LEAST_FRAMES_IN_FLIGHT = 32
-# Frames are given up for lost only this long after their time, in case the signal returns.
-SILENCE_MARGIN_S = 1.0
-_NO_ERROR = Estimate(0.0, 0.0, 0.0)
-
-
-@dataclass(eq=False)
-class _Line:
-    """Lines number the frames that the receiver accounts for, with or without a reference."""
-
-    number: int
-    frame: int
-    time_s: float
-    duration_s: float
-    match: FrameMatch
-    appearance: Appearance
-    grid: Grid
-    transport: Mapping[str, float]
-    top_mark: float = 0.0
+# The tracker is told of a start that it cannot see for as many frames as may be predicted from.
+_HEALED_FRAMES = 16
 
 
 class Monitor:
-    """Without a `start_s` it runs on the clock."""
+    """Measures one channel. A file's first frame is at `start_s`; without one it is live."""
 
     def __init__(
         self,
@@ -63,61 +46,53 @@ class Monitor:
         start_s: float | None,
         on_screen: Callable[[Slot], None],
         make_estimator: MakeEstimator = estimator_for,
+        now_s: Callable[[], float] = time.time,
     ) -> None:
         self.viewer = Viewer()
         self._link = link
         self._make_estimator = make_estimator
         self._on_screen = on_screen
-        self._aligner = Aligner(link)
+        self._inquiry = Inquiry(link, now_s)
+        self._aligner = Aligner(link, self._inquiry, start_s)
         self._fetcher = Fetcher(link)
         self._tracker = Tracker()
-        self._timeline = Timeline(start_s)
         self._scheme: Scheme | None = link.scheme
         self._estimator = make_estimator(link.scheme, link.budget)
-        self._lines: deque[_Line] = deque()
+        # Lines number the slots, with or without a reference. The last of these is `_count - 1`.
+        self._lines: deque[Observation] = deque()
         self._estimates: dict[int, MapEstimate | None] = {}
+        self._unmarked: set[int] = set()
         self._transport: Mapping[str, float] = {}
-        self._resting = 0
-        self._count = 0
+        self._resting = self._count = 0
         self._frame = -1
+        self._whole_for = _HEALED_FRAMES
 
     @property
     def waits_for_headend(self) -> bool:
-        return self._aligner.at_edge
+        return self._link.scheme is None or self._inquiry.at_edge
 
     def run(self, events: Iterable[Picture | SignalLoss]) -> Iterator[FrameResult]:
-        ordering = Ordering()
-        for event in events:
-            self._transport = merged(self._transport, event.transport)
-            for picture in (
-                ordering.flush() if isinstance(event, SignalLoss) else ordering.push(event)
-            ):
-                yield from self._show(self._aligner.place(picture, near_loss=ordering.near_loss))
-            if isinstance(event, SignalLoss):
-                yield from self._show(self._silent_slots(event))
-        for picture in ordering.flush():
-            yield from self._show(self._aligner.place(picture, near_loss=ordering.near_loss))
-        self._drain()
-        yield from self._results(self._count)
-
-    def _silent_slots(self, silence: SignalLoss) -> Iterator[Slot]:
-        self._timeline.begin(silence.since_s)
-        while (self._timeline.next_s or 0) < silence.until_s - SILENCE_MARGIN_S:
-            yield self._aligner.hold(overloaded=silence.overloaded)
-
-    def _show(self, slots: Iterable[Slot]) -> Iterator[FrameResult]:
-        for slot in slots:
+        for slot in self._aligner.run(self._noting_figures(events)):
             if self._link.scheme != self._scheme:
                 self._drain()
                 self._scheme = self._link.scheme
                 self._estimator = self._make_estimator(self._scheme, self._link.budget)
             self._observe(_fitted(slot))
-            if self._count % (SILENT_ROUND_FRAMES if slot.match.silent else ROUND_FRAMES) == 0:
+            if self._count % (DARK_ROUND_FRAMES if _is_dark(slot) else ROUND_FRAMES) == 0:
                 self._turn(slot)
                 yield from self._results(self._count - LOOKAHEAD_FRAMES)
+        self._drain()
+        yield from self._results(self._count)
+
+    def _noting_figures(
+        self, events: Iterable[Picture | SignalLoss]
+    ) -> Iterator[Picture | SignalLoss]:
+        for event in events:
+            self._transport = merged(self._transport, event.transport)
+            yield event
 
     def _turn(self, slot: Slot) -> None:
-        if self._resting and not slot.match.silent:
+        if self._resting and not _is_dark(slot):
             self._resting -= 1
             return
         most = min(MAX_FRAMES_IN_FLIGHT, MAX_PIXELS_IN_FLIGHT // slot.picture.luma.size)
@@ -130,28 +105,38 @@ class Monitor:
         self._on_screen(slot)
         self._link.budget.earn(slot.duration_s)
         self._frame = slot.announced.frame if slot.announced else self._frame + 1
-        time_s = self._timeline.stamp(slot)
-        appearance = self.viewer.look(slot, second_of(time_s))
+        appearance = self.viewer.look(slot, second_of(slot.time_s))
         height, width = slot.picture.luma.shape
         grid = Grid(height, width, self._scheme.block if self._scheme else DEFAULT_BLOCK)
-        timing = (self._frame, time_s, slot.duration_s)
-        self._lines.append(_Line(number, *timing, slot.match, appearance, grid, self._transport))
+        timing = (slot.time_s, slot.duration_s, slot.channel_time_s)
+        self._lines.append(
+            Observation(self._frame, slot.match, *timing, appearance, grid, self._transport)
+        )
         self._transport = {}
         self._estimator.observe(number, slot, appearance.statistics)
-        if slot.fresh:
-            intact = slot.match.status is Status.INTACT
-            self._follow(self._tracker.push(number, slot.picture, intact=intact))
-        elif slot.announced is None and slot.match.doubtful:
-            self._follow(self._tracker.push_gap(number))
-        else:
-            self._follow(self._tracker.push_missing(number))
+        if needs_marks(slot.match) and not slot.picture.shows_loss:
+            self._unmarked.add(number)
+        for track in self._track(number, slot):
+            self._follow(track)
 
-    def _follow(self, tracks: list[Track]) -> None:
-        for track in tracks:
-            line = self._lines[track.frame - self._lines[0].number]
-            if line.match.announced is None:
-                line.top_mark = float(track.marks.max(initial=0))
-            self._estimator.track(track)
+    def _track(self, number: int, slot: Slot) -> list[Track]:
+        match = slot.match
+        if not match.fresh:
+            lost = match.announced or match.home in (Reception.DAMAGED, Reception.DARK)
+            return self._tracker.push_missing(number) if lost else self._tracker.push_gap(number)
+        whole = slot.picture.ancestry.health <= Health.SUSPECT
+        self._whole_for = self._whole_for + 1 if whole else 0
+        if match.picture is Comparison.UNCOMPARED:
+            right = 0 < self._whole_for <= _HEALED_FRAMES
+        else:
+            right = match.origin is Origin.NONE
+        return self._tracker.push(number, slot.picture, intact=right)
+
+    def _follow(self, track: Track) -> None:
+        if track.frame in self._unmarked:
+            self._unmarked.remove(track.frame)
+            self._lines[track.frame - self._count].top_mark = float(track.marks.max(initial=0))
+        self._estimator.track(track)
 
     def _round(self, *, flush: bool) -> bool:
         """Returns whether anything is under way."""
@@ -164,36 +149,18 @@ class Monitor:
         return bool(ranges)
 
     def _drain(self) -> None:
-        self._follow(self._tracker.flush())
+        for track in self._tracker.flush():
+            self._follow(track)
         while self._round(flush=True):
             pass
 
     def _results(self, end: int) -> Iterator[FrameResult]:
-        while self._lines and end > self._lines[0].number in self._estimates:
-            line = self._lines.popleft()
-            yield _result(line, self._estimates.pop(line.number))
+        while self._lines and end > (number := self._count - len(self._lines)) in self._estimates:
+            yield frame_result(self._lines.popleft(), self._estimates.pop(number))
 
 
-def _result(line: _Line, found: MapEstimate | None) -> FrameResult:
-    status = line.match.status
-    if line.match.differs and found is None:
-        status = Status.UNMEASURED
-    measured = status is not Status.UNMEASURED
-    seen = line.appearance.statistics
-    guessed = None if found is None or line.match.doubtful else found.mse
-    return FrameResult(
-        frame=line.frame,
-        time_s=line.time_s,
-        duration_s=line.duration_s,
-        status=status,
-        cause=frame_cause(line.match, line.appearance, line.top_mark),
-        grid=line.grid,
-        estimate=(found.estimate if found else _NO_ERROR) if measured else None,
-        mse=found.mse if found and measured else None,
-        weighted_mse=0.0 if guessed is None else weighted_mse(line.grid, guessed, seen),
-        quantiser=line.appearance.quantiser,
-        transport=line.transport,
-    )
+def _is_dark(slot: Slot) -> bool:
+    return slot.match.home is Reception.DARK
 
 
 def _fitted(slot: Slot) -> Slot:
@@ -202,4 +169,4 @@ def _fitted(slot: Slot) -> Slot:
     if wanted is None or slot.picture.luma.shape == (wanted.height, wanted.width):
         return slot
     picture = scaled(slot.picture, wanted.width, wanted.height)
-    return Slot(picture, replace(slot.match, fresh=False))
+    return slot._replace(picture=picture, match=slot.match._replace(fresh=False))

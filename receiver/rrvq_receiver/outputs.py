@@ -62,6 +62,7 @@ def frame_record(result: FrameResult) -> dict[str, Any]:
         "psnr_db": finite_psnr_db(estimate.mse) if estimate else None,
         "psnr_interval_db": psnr_interval_db(estimate),
         "time_s": round(result.time_s, 4),
+        "origin": result.origin.value,
     }
 
 
@@ -75,6 +76,8 @@ def second_record(second: Second) -> dict[str, Any]:
         "damaged_frames": second.damaged_frames,
         "missing_frames": second.missing_frames,
         "unmeasured_frames": second.unmeasured_frames,
+        "upstream_frames": second.upstream_frames,
+        "unsettled_frames": second.unsettled.frames if second.unsettled else 0,
         "mse": estimate and estimate.mse,
         "psnr_db": finite_psnr_db(estimate.mse) if estimate else None,
         "psnr_interval_db": psnr_interval_db(estimate),

@@ -6,18 +6,20 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 
+from rrvq_common.clock import CLOCK, Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture, SignalLoss
+from rrvq_common.media.timeline import second_of
 from rrvq_common.results.codec import encode_second
 from rrvq_common.results.second import Second
 from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import Video
-from rrvq_receiver.alignment.timeline import second_of
 from rrvq_receiver.client.budget import FRAMING_BYTES, Budget
 from rrvq_receiver.client.link import LIVE_ANSWER_TIMEOUT_S, Link
-from rrvq_receiver.clock import CLOCK
+from rrvq_receiver.client.record import fetch_record
 from rrvq_receiver.estimation.estimator import MakeEstimator, estimator_for
 from rrvq_receiver.frames import FrameResult, Slot
 from rrvq_receiver.monitor import Monitor
@@ -38,7 +40,10 @@ def measure(
     on_screen: Callable[[Slot], None] = lambda _: None,
     make_estimator: MakeEstimator = estimator_for,
 ) -> Summary:
-    """Without a `start_s`, frames are stamped by the clock, and `on_second` gets run time."""
+    """Measure a source to its end.
+
+    Without a `start_s` it is live: frames are stamped by the clock, and `on_second` gets run time.
+    """
     summary = Summary()
     with ExitStack() as stack:
         outputs = Outputs(paths, stack, summary)
@@ -47,30 +52,34 @@ def measure(
             outputs.show(slot.picture)
             on_screen(slot)
 
-        monitor = Monitor(link, start_s, show, make_estimator)
+        monitor = Monitor(link, start_s, show, make_estimator, CLOCK.run_s)
         events: Iterator[Picture | SignalLoss]
         if video.live:
             link.timeout_s = LIVE_ANSWER_TIMEOUT_S
-            events = map(_in_run_time, _shedding(video, monitor, link.budget))
+            events = (in_run_time(each, CLOCK) for each in _shedding(video, monitor, link.budget))
         else:
             events = progress(video.events(), "measuring frames", video.frame_count)
         for start, group in groupby(monitor.run(events), lambda frame: second_of(frame.time_s)):
             frames = list(group)
-            second = _within(link.budget, summarise(frames, monitor.viewer.take(start)))
+            second = summarise(frames, monitor.viewer.take(start), live=start_s is None)
+            second = _within(link.budget, second)
             outputs.add(*_later(second, frames, CLOCK.shift_s if start_s is None else 0))
-            summary.add(second)
+            summary.add(second, CLOCK.shift_s if start_s is None else 0)
             on_second(second, frames)
+        summary.settle(partial(fetch_record, link))
     if not summary and not video.live:
         raise RrvqError("the stream has no picture that decodes cleanly")
     return summary
 
 
-def _in_run_time(event: Picture | SignalLoss) -> Picture | SignalLoss:
-    """A picture keeps its local stamp, by which waits are timed; the timeline converts it."""
-    if not isinstance(event, SignalLoss):
-        return event
-    since_s, until_s = CLOCK.run_time(event.since_s), CLOCK.run_time(event.until_s)
-    return replace(event, since_s=since_s, until_s=until_s)
+def in_run_time(event: Picture | SignalLoss, clock: Clock) -> Picture | SignalLoss:
+    """Sources stamp their events in steady time."""
+    trim_s = clock.trim_s
+    if isinstance(event, SignalLoss):
+        return replace(event, since_s=event.since_s + trim_s, until_s=event.until_s + trim_s)
+    return (
+        replace(event, arrival_s=event.arrival_s + trim_s) if event.arrival_s and trim_s else event
+    )
 
 
 def _later(

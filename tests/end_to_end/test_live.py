@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import pytest
 
-from rrvq_receiver import session
 from support.broadcast import FPS, START_S, Broadcast, arriving, decoded, tiny_stream
 from support.measuring import damaged
 
@@ -65,7 +64,7 @@ def test_an_outage_is_measured_and_written_while_it_lasts(air, sent, end):
 
 
 def test_a_sender_that_never_starts_is_an_outage_once_the_headend_is_steady(air, sent):
-    air.start_headend(sent)
+    air.start_headend(sent + later(sent, 24))
     air.receive([], until_s=20)
     assert air.statuses() == ["unmeasured", "missing"]
     assert air.causes() == {"no_signal"}
@@ -109,10 +108,9 @@ def test_a_receiver_outlasts_a_restart_of_the_headend(air, sent, caplog):
     assert "without a reference" in caplog.text
 
 
-def test_a_stalled_headend_is_given_up_and_found_again(air, sent, monkeypatch, caplog):
-    monkeypatch.setattr(session, "LIVE_ANSWER_TIMEOUT_S", 1)
+def test_a_stalled_headend_is_given_up_and_found_again(air, sent, caplog):
     air.start_headend(sent)
-    stall = [(s, lambda on=on: setattr(air, "stalled", on)) for s, on in ((5, True), (9.5, False))]
+    stall = [(s, lambda on=on: setattr(air, "stalled", on)) for s, on in ((5, True), (12, False))]
     air.receive(sent, actions=stall)
     assert "does not answer" in caplog.text
     assert air.statuses()[-1] == "intact" and set(air.statuses()) <= {"intact", "unmeasured"}

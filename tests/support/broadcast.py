@@ -1,8 +1,8 @@
 """A live broadcast on a simulated clock, between a real gRPC headend and a real receiver."""
 
 import math
-import time
 from collections import deque
+from concurrent import futures
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from itertools import groupby
@@ -10,18 +10,22 @@ from types import SimpleNamespace
 
 import grpc
 
+from rrvq_common.clock import Clock
 from rrvq_common.media.picture import SignalLoss
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.sources.opening import open_video
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_headend import server
+from rrvq_headend.channels.announcing import announce
 from rrvq_headend.channels.archive import Archive
-from rrvq_headend.channels.extraction import extract
+from rrvq_headend.channels.extraction import PixelExtractor
+from rrvq_headend.channels.recorder import Recorder
 from rrvq_headend.rpc import reference_service
-from rrvq_receiver.alignment import joining
+from rrvq_receiver import session
 from rrvq_receiver.client import link
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.session import measure
+from support.processes import TIMEOUT_S
 from support.streams import small_stream
 
 FPS = 10
@@ -58,13 +62,17 @@ def timed_events(arrivals, until_s=0):
 class _Feed:
     """A headend's channel whose input arrives by the broadcast's clock."""
 
-    progress, scheme = pb.PROGRESS_LIVE, SCHEME
+    progress, scheme, name = pb.PROGRESS_LIVE, SCHEME, "test"
 
     def __init__(self, arrivals, until_s):
         self.archive, self.age_s, self._fed_s = Archive(live=True), math.inf, -math.inf
+        self.recorder = Recorder("test", Clock(lambda: START_S, lambda: 0))
         clock = {}
-        events = (clock.update(s=s) or event for s, event in timed_events(arrivals, until_s))
-        self._due = deque((clock["s"], *each) for each in extract(events, SCHEME))
+        since_s = arrivals[0][0]
+        timed = (pair for pair in timed_events(arrivals, until_s) if pair[0] >= since_s)
+        events = (clock.update(s=s) or event for s, event in timed)
+        frames = announce(events, PixelExtractor(SCHEME), self.recorder)
+        self._due = deque((clock["s"], *each) for each in frames)
 
     def run_to(self, now_s):
         while self._due and self._due[0][0] <= now_s:
@@ -88,8 +96,9 @@ class Broadcast:
         self._headend, self._feed, self._port = ExitStack(), None, 0
         self._connection = None
         clock = SimpleNamespace(monotonic=lambda: self.now_s, time=lambda: START_S + self.now_s)
-        for module in (joining, link):
-            monkeypatch.setattr(module, "time", clock)
+        monkeypatch.setattr(link, "time", clock)
+        monkeypatch.setattr(link, "futures", SimpleNamespace(wait=self._await))
+        monkeypatch.setattr(session, "CLOCK", Clock(clock.time, clock.monotonic))
         monkeypatch.setattr(reference_service, "_wait", self._wait)
         monkeypatch.setattr(server, "STOP_GRACE_S", 0.05)
         monkeypatch.setattr(server, "Channel", lambda *_, **__: self._feed)
@@ -126,8 +135,8 @@ class Broadcast:
             self._run_to(max(self.now_s + work_s(time_s), time_s))
             self.backlog_s = self.now_s - time_s
             self.longest_backlog_s = max(self.longest_backlog_s, self.backlog_s)
-            if self._feed and not self.link.scheme:
-                time.sleep(0.02)
+            if self.link._greeting and not self.stalled:
+                futures.wait([self.link._greeting], TIMEOUT_S)
             yield event
 
     def runs(self):
@@ -152,6 +161,13 @@ class Broadcast:
         self.now_s = now_s
         if self._feed:
             self._feed.run_to(now_s)
+
+    def _await(self, pending, timeout_s):
+        """Only a stalled headend takes time to answer."""
+        if self.stalled and self.link.scheme:
+            self._run_to(self.now_s + timeout_s)
+        else:
+            futures.wait(pending, TIMEOUT_S)
 
     async def _wait(self, channel, ready, wait_ms):
         if self.stalled:

@@ -57,6 +57,18 @@ def unit_offsets(coded: CodedPicture) -> Iterator[int]:
         at += int.from_bytes(data[at - size : at]) + size
 
 
+def unit_spans(coded: CodedPicture) -> Iterator[tuple[int, int]]:
+    """Where each unit begins and ends, less the zeros that a multiplexer may pad it with."""
+    data, offsets = coded.data, list(unit_offsets(coded))
+    prefix = _length_size(coded) or len(_START_CODE.pattern)
+    for at, following in zip(offsets, [*offsets[1:], len(data) + prefix], strict=False):
+        end = following - prefix
+        if end > at and not data[end - 1]:
+            end = at + len(bytes(data[at:end]).rstrip(b"\0"))
+        if end > at:
+            yield at, end
+
+
 def extradata_offsets(coded: CodedPicture) -> Iterator[int]:
     """Where each parameter set begins in the container's codec header."""
     data = coded.extradata or b""

@@ -19,12 +19,14 @@ class AccessUnit:
     """One coded picture as a packet, with `gaps` and `pes_ends` as in CodedPicture.
 
     `position` is how far the input had been read, in bytes, when the unit was known to be over.
+    `seam` says that it ends at one of a Chunk's `seams`.
     """
 
     packet: av.Packet
     gaps: tuple[tuple[int, int], ...] | None
     pes_ends: tuple[int, ...] = ()
     position: int = 0
+    seam: bool = False
 
 
 def packet_of(data: bytes, pts: int | None) -> av.Packet:
@@ -49,6 +51,7 @@ class AccessUnitCutter:
     def push(self, chunk: Chunk) -> list[AccessUnit]:
         self._starts.extend((self._fed + at, pts) for at, pts in chunk.starts)
         self._gaps.extend((self._fed + at, size, at in chunk.pes_ends) for at, size in chunk.gaps)
+        self._seams.extend(self._fed + at for at in chunk.seams)
         offsets = self._fed + chunk.offsets
         self._fed += len(chunk.data)
         # To the parser, no bytes mean the end of the stream.
@@ -75,6 +78,7 @@ class AccessUnitCutter:
         self._fed = self._cut = 0
         self._starts: deque[tuple[int, int | None]] = deque(maxlen=1 << 16)
         self._gaps: deque[tuple[int, int, bool]] = deque(maxlen=1 << 16)
+        self._seams: deque[int] = deque(maxlen=1 << 16)
 
     def _label(self, packet: av.Packet) -> AccessUnit:
         begin, end = self._cut, self._cut + packet.size
@@ -93,4 +97,8 @@ class AccessUnitCutter:
             # A PTS belongs to the first unit that begins in its PES packet, which may be lost.
             while self._starts and self._starts[0][0] < at:
                 self._starts.popleft()
-        return AccessUnit(packet, tuple(gaps), tuple(pes_ends), self._position)
+        seams = len(self._seams)
+        while self._seams and self._seams[0] <= end + _SLACK_BYTES:
+            self._seams.popleft()
+        seam = len(self._seams) < seams
+        return AccessUnit(packet, tuple(gaps), tuple(pes_ends), self._position, seam=seam)

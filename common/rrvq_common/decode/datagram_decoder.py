@@ -38,6 +38,11 @@ class DatagramDecoder:
         self._positions, self._arrival_s = np.empty(0, np.int64), np.empty(0)
         self._paused = self._overloaded = False
 
+    @property
+    def coded_pictures(self) -> int:
+        """How many have come, whether or not they could be decoded."""
+        return self._decoder.units.count
+
     def push(self, datagrams: Datagrams) -> Iterator[Picture]:
         # An empty batch goes through too, since it may say that this machine dropped input.
         for at in range(0, max(len(datagrams.starts), 1), _BATCH_DATAGRAMS):

@@ -10,9 +10,11 @@ import av
 from av.video.codeccontext import VideoCodecContext
 from av.video.frame import PictureType
 
+from rrvq_common.bitstream.outline import Outline, outline
 from rrvq_common.decode.access_units import AccessUnit
+from rrvq_common.decode.healing import Healing
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import CodedPicture, Picture, read_planes
+from rrvq_common.media.picture import Ancestry, CodedPicture, Health, Picture, read_planes
 from rrvq_common.media.timestamps import CLOCK_HZ
 
 # Room for 2160p. The decoder is told too, so that it allocates no frames for a larger picture.
@@ -33,6 +35,8 @@ _SENSIBLE_DURATIONS = range(CLOCK_HZ // 300, 10 * CLOCK_HZ + 1)
 # A decoder holds back at most 16 frames, of two fields each.
 _UNITS_KEPT = 64
 _STEPS_TRUSTED = 8
+# The slices of a picture that only repeats another are this small, and alike in any channel.
+_EMPTY_PICTURE_BYTES, _PIXELS_PER_EMPTY_BYTE = 40, 1024
 _KINDS = {PictureType.I: "I", PictureType.SI: "I", PictureType.B: "B", PictureType.BI: "B"}
 
 
@@ -73,6 +77,8 @@ class Decoder:
         self._rate = rate
         self.order = 0
         self._units: dict[int, CodedPicture] = {}
+        self._healing = Healing()
+        self._recovered = self._was_flagged = False
         self._last_pts: int | None = None
         self._steps: deque[int] = deque(maxlen=32)
         self._limit = SizeLimit(self._codec, declared_apart=bool(self._extradata))
@@ -86,10 +92,11 @@ class Decoder:
     def push(self, unit: AccessUnit) -> list[Picture]:
         """The pictures that are now due, in display order."""
         order, self.order = self.order, self.order + 1
-        self._units[order] = CodedPicture(
+        coded = self._units[order] = CodedPicture(
             self._codec, order, memoryview(unit.packet), unit.gaps, unit.pes_ends, self._extradata
         )
         self._units.pop(order - _UNITS_KEPT, None)
+        self._note_ancestor(coded, unit)
         unit.packet.opaque = order
         pictures = self._decode(unit.packet)
         self._limit.note_unit(self._context.width, self._context.height, memoryview(unit.packet))
@@ -99,6 +106,28 @@ class Decoder:
         pictures = self._decode(None)
         self._limit.note_end()
         return pictures
+
+    def _note_ancestor(self, coded: CodedPicture, unit: AccessUnit) -> None:
+        known = outline(coded) or Outline(intra=unit.packet.is_keyframe or not coded.order)
+        self._healing.push(coded.order, known)
+        if unit.seam:
+            self._healing.fault(coded.order, Health.SUSPECT)
+        for at, _ in unit.gaps or ():
+            # A loss at either end of a whole unit took other pictures, and spares this one.
+            after = at == len(coded.data) and at in unit.pes_ends
+            before = at == 0 and known.intra
+            self._healing.fault(coded.order + (after - before) / 2, Health.DAMAGED)
+
+    def _is_corrupt(self, frame: av.VideoFrame) -> bool:
+        """Whether the decoder found errors in this very picture.
+
+        FFmpeg sets the same flag on all pictures until it has recovered from tuning in, and in HEVC
+        on all that follow an error, up to a random access point that may never come.
+        """
+        flagged, before = bool(frame.is_corrupt), self._was_flagged
+        self._was_flagged = flagged
+        self._recovered |= not flagged
+        return flagged and self._recovered and not (before and self._codec == "hevc")
 
     def _decode(self, packet: av.Packet | None) -> list[Picture]:
         try:
@@ -118,6 +147,12 @@ class Decoder:
         coded = self._units.get(frame.opaque) if isinstance(frame.opaque, int) else None
         # An interlaced frame may have been coded as two fields, each in a unit of its own.
         following = self._units.get(coded.order + 1) if coded and frame.interlaced_frame else None
+        corrupt, ancestry = self._is_corrupt(frame), Ancestry(Health.UNSEEN, self.order)
+        if coded:
+            if corrupt:
+                self._healing.fault(coded.order, Health.DAMAGED)
+            least_size = _EMPTY_PICTURE_BYTES + frame.width * frame.height // _PIXELS_PER_EMPTY_BYTE
+            ancestry = self._healing.ancestry(coded.order, (following or coded).order, least_size)
         return Picture(
             planes=planes,
             bit_depth=bit_depth,
@@ -128,6 +163,8 @@ class Decoder:
             coded=coded,
             frame=frame,
             following=following,
+            corrupt=corrupt,
+            ancestry=ancestry,
         )
 
     def _duration(self, frame: av.VideoFrame, pts: int | None) -> int:

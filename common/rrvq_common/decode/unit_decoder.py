@@ -26,10 +26,11 @@ class UnitDecoder:
     """A decoder of access units that can put out its held-back pictures when the input pauses.
 
     `position` is how many of the `read_bytes` of input it took to get the latest picture.
+    `count` is the number of units so far.
     """
 
     def __init__(self, *, motion: bool) -> None:
-        self.read_bytes = self.position = 0
+        self.read_bytes = self.position = self.count = 0
         self._motion = motion
         self._format = "", b""
         self._decoder: Decoder | None = None
@@ -113,6 +114,7 @@ class UnitDecoder:
     def _keep(self, order: int, unit: AccessUnit) -> None:
         self._since_key.append((order, self.position, unit))
         self._kept_bytes += unit.packet.size
+        self.count += 1
         self._barren_units += 1
         self._replay_credit = min(self._replay_credit + _REPLAY_SHARE, _UNITS_KEPT)
         while len(self._since_key) > _UNITS_KEPT or self._kept_bytes > _BYTES_KEPT:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from functools import cache
+from typing import NamedTuple
 
 import av
 import numpy as np
@@ -34,6 +36,31 @@ class CodedPicture:
     extradata: bytes | None = None
 
 
+class Health(IntEnum):
+    """What is known to have gone wrong in a picture's ancestry. The highest fault counts."""
+
+    WHOLE = 0
+    # Packet counters broke in a way that a packager's seam explains.
+    SUSPECT = 1
+    DAMAGED = 2
+    # The ancestry reaches back to before we tuned in.
+    UNSEEN = 3
+
+
+class Ancestry(NamedTuple):
+    """The coded pictures that a picture was decoded from: all since the last clean start.
+
+    `age` counts those before its own. `coded_digest` is of its own slice data, and is None where
+    that is too little to tell channels apart. `lineage` is the digest of them all, and is None
+    without a clean start or a bitstream.
+    """
+
+    health: Health = Health.WHOLE
+    age: int = 0
+    coded_digest: int | None = None
+    lineage: int | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Picture:
     """A decoded picture.
@@ -43,7 +70,9 @@ class Picture:
     when it was lost. `kind` is "I", "P" or "B". For an interlaced picture, `following` is the
     next access unit in decoding order, which may hold its second field.
 
-    `arrival_s` is the Unix time at which a live source delivered it. `overloaded` says that this
+    `corrupt` says that the decoder found errors in it.
+
+    `arrival_s` is the steady time at which a live source delivered it. `overloaded` says that this
     machine itself has dropped some input since the picture before. `transport` holds the
     transport's figures for the same stretch.
     """
@@ -57,13 +86,15 @@ class Picture:
     coded: CodedPicture | None
     frame: av.VideoFrame
     following: CodedPicture | None = None
+    corrupt: bool = False
+    ancestry: Ancestry = field(default_factory=Ancestry)
     arrival_s: float | None = None
     overloaded: bool = False
     transport: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def shows_loss(self) -> bool:
-        return self.frame.is_corrupt or bool(self.coded and self.coded.gaps)
+        return self.corrupt or bool(self.coded and self.coded.gaps)
 
     @property
     def luma(self) -> np.ndarray:
@@ -72,12 +103,17 @@ class Picture:
 
 @dataclass(frozen=True)
 class SignalLoss:
-    """A live source has given no picture from `since_s` to `until_s`, in Unix time."""
+    """A source has given no picture from `since_s` to `until_s`, on the clock of its arrivals.
+
+    `overloaded` says that this machine is why, since the event before. `receiving` says that coded
+    pictures do come, though none of them decodes.
+    """
 
     since_s: float
     until_s: float
     overloaded: bool = False
     transport: Mapping[str, float] = field(default_factory=dict)
+    receiving: bool = False
 
 
 _PLANAR_YUV = re.compile(r"yuv[ja]?4[0-4][0-4]p(?:(9|10|12|14|16)le)?")

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import accumulate, pairwise, takewhile
+from typing import NamedTuple
 
-from rrvq_common.media.timestamps import PTS_MODULUS, ticks_between
+from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS, ticks_between
+from rrvq_common.results.origin import Condition
 from rrvq_common.v1 import reference_pb2 as pb
 
+# Any other condition is sent as `doubtful` alone, which is all that the first release knows.
+_NUMBERS = {Condition.SUSPECT: pb.CONDITION_SUSPECT, Condition.DAMAGED: pb.CONDITION_DAMAGED}
+_CONDITIONS = {number: condition for condition, number in _NUMBERS.items()}
 
-@dataclass(frozen=True, slots=True)
-class Announced:
+
+class Announced(NamedTuple):
+    """One frame of the reference.
+
+    `pause_s` is for how long before it the headend had no frame. `time_s` is when a live headend
+    had it, in Unix time. The last two fields are those of its `Ancestry`: a receiver asks for a
+    lineage only when it needs one, and the coded digest never leaves the headend.
+    """
+
     frame: int
     digest: int
     pts: int
@@ -19,14 +30,18 @@ class Announced:
     width: int
     height: int
     motion: int = 0
-    doubtful: bool = False
+    condition: Condition = Condition.WHOLE
     pause_s: float = 0
+    time_s: float | None = None
+    lineage: int | None = None
+    coded_digest: int | None = None
 
 
-def pack(frames: Sequence[Announced]) -> pb.Announcement:
+def pack(frames: Sequence[Announced], *, with_lineages: bool = False) -> pb.Announcement:
     """As many of the leading frames as fit one message."""
     head = frames[0]
-    frames = [head, *takewhile(lambda f: _form(f) == _form(head) and not f.pause_s, frames[1:])]
+    form = _form(head)
+    frames = [head, *takewhile(lambda f: _form(f) == form and not f.pause_s, frames[1:])]
     offsets = [ticks_between(a.pts, b.pts) - head.duration for a, b in pairwise(frames)]
     return pb.Announcement(
         first=head.frame,
@@ -37,33 +52,45 @@ def pack(frames: Sequence[Announced]) -> pb.Announcement:
         pts_offsets=offsets if any(offsets) else (),
         digests=[frame.digest for frame in frames],
         motion=bytes(frame.motion for frame in frames),
-        doubtful=head.doubtful,
+        doubtful=head.condition is not Condition.WHOLE,
         pause_ms=min(round(1000 * head.pause_s), 2**32 - 1),
+        condition=_NUMBERS.get(head.condition),
+        time_ms=None if head.time_s is None else round(1000 * head.time_s),
+        lineages=[frame.lineage or 0 for frame in frames] if with_lineages else (),
     )
 
 
-def _form(frame: Announced) -> tuple[int, ...]:
-    return frame.width, frame.height, frame.duration, frame.doubtful
+def _form(frame: Announced) -> tuple[object, ...]:
+    return frame.width, frame.height, frame.duration, frame.condition
 
 
 def unpack(message: pb.Announcement) -> list[Announced]:
-    if not message.digests:
+    count, duration = len(message.digests), message.duration
+    if not count:
         return []
-    offsets = message.pts_offsets or [0] * (len(message.digests) - 1)
-    times = accumulate((message.duration + o for o in offsets), initial=message.first_pts)
+    steps = [duration + offset for offset in message.pts_offsets or [0] * (count - 1)]
+    stamps = accumulate(steps, initial=message.first_pts)
+    times: Sequence[float | None] = [None] * count
+    if message.HasField("time_ms"):
+        # No time passes in a splice.
+        passed_s = ((step if 0 < step < CLOCK_HZ else duration) / CLOCK_HZ for step in steps)
+        times = list(accumulate(passed_s, initial=message.time_ms / 1000))
+    doubt = _CONDITIONS.get(message.condition, Condition.UNSURE)
+    first, size = message.first, (message.width, message.height)
+    condition, pause_s = doubt if message.doubtful else Condition.WHOLE, message.pause_ms / 1000
+    columns = message.digests, stamps, message.motion, times, message.lineages or [0] * count
     return [
         Announced(
-            message.first + index,
+            first + index,
             digest,
             pts % PTS_MODULUS,
-            message.duration,
-            message.width,
-            message.height,
+            duration,
+            *size,
             motion,
-            message.doubtful,
-            0 if index else message.pause_ms / 1000,
+            condition,
+            0 if index else pause_s,
+            time_s,
+            lineage or None,
         )
-        for index, (digest, pts, motion) in enumerate(
-            zip(message.digests, times, message.motion, strict=True)
-        )
+        for index, (digest, pts, motion, time_s, lineage) in enumerate(zip(*columns, strict=True))
     ]

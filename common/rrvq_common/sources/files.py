@@ -9,7 +9,7 @@ from functools import partial
 from typing import BinaryIO
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import Picture
+from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.sources import container, transport_stream
 from rrvq_common.sources.capture.records import is_capture
 from rrvq_common.sources.source_spec import Source
@@ -62,7 +62,7 @@ def open_file(file: BinaryIO, source: Source, path: str | None = None, *, motion
 
 
 def finite_video(
-    pictures: Generator[Picture],
+    pictures: Generator[Picture | SignalLoss],
     source: Source,
     frame_count: int | None = None,
     control: Control | None = None,

@@ -11,6 +11,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+from rrvq_common.clock import CLOCK
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.media.timestamps import CLOCK_HZ
@@ -48,12 +49,16 @@ class Inbox:
         self._arrivals: deque[Arrival] = deque()
         self._bytes = 0
         self._ended = False
+        self._slept_s = _slept_s()
 
     @property
     def exhausted(self) -> bool:
         return self._ended and not self._arrivals
 
     def put(self, arrival: Arrival) -> None:
+        before_s, self._slept_s = self._slept_s, _slept_s()
+        if self._slept_s - before_s > SILENT_AFTER_S:
+            arrival = replace(arrival, overloaded=True)
         with self._changed:
             self._arrivals.append(arrival)
             self._bytes += arrival.size + _OVERHEAD_BYTES
@@ -71,7 +76,7 @@ class Inbox:
                 self._changed.wait(timeout_s)
             if not self._arrivals:
                 return None
-            early_s = self._arrivals[0].since_s - time.time()
+            early_s = self._arrivals[0].since_s - CLOCK.now_s()
             if early_s <= 0 or not self._arrivals[0].paced:
                 return self._pop()
         time.sleep(min(early_s, timeout_s))
@@ -88,7 +93,7 @@ class Inbox:
 
 SILENT_AFTER_S = 1.0
 TICK_S = 0.1
-_SILENCE_EVERY_S = 0.25
+_LOSS_EVERY_S = 0.25
 # Tables and an intra picture take a moment to come round.
 _EXPLAIN_AFTER_S = 3.0
 _MOST_EXPLANATIONS = 4
@@ -96,7 +101,16 @@ _DRAIN_S = 1.0
 log = logging.getLogger(__name__)
 
 
+def _slept_s() -> float:
+    """For how long the machine has been suspended, which makes it miss input without a trace."""
+    return CLOCK.steady_s() - time.monotonic()
+
+
 class LiveDecoder(Protocol):
+    """What turns the payloads of one kind of live source into pictures."""
+
+    @property
+    def coded_pictures(self) -> int: ...
     def push(self, payload: Any, /) -> Iterable[Picture]: ...
     def idle(self, now_s: float, /) -> Iterable[Picture]: ...
     def flush(self) -> Iterable[Picture]: ...
@@ -125,7 +139,7 @@ def live_video(
         else:
             inbox.end()
 
-    events = _Events(name, inbox, make_decoder)
+    events = LiveEvents(name, inbox, make_decoder, CLOCK.now_s())
     reader = threading.Thread(target=run, name=f"reader of {name}", daemon=True)
     video = Video(events.run(control, ticks=ticks), live=True, control=control)
     reader.start()
@@ -135,14 +149,18 @@ def live_video(
     return video
 
 
-class _Events:
-    def __init__(self, name: str, inbox: Inbox, make_decoder: Callable[[], LiveDecoder]) -> None:
+class LiveEvents:
+    """Turns a live source's arrivals, from `start_s` on, into pictures and losses of signal."""
+
+    def __init__(
+        self, name: str, inbox: Inbox, make_decoder: Callable[[], LiveDecoder], start_s: float
+    ) -> None:
         self._name = name
         self._inbox = inbox
         self._make_decoder = make_decoder
         self._decoder = make_decoder()
-        self._picture_s = self._silence_s = time.time()
-        self._input_s = -math.inf
+        self._picture_s = self._loss_s = start_s
+        self._input_s = self._coded_s = -math.inf
         self._patience_s = SILENT_AFTER_S
         self._overloaded = False
         self._refusal: str | None = None
@@ -150,10 +168,10 @@ class _Events:
 
     def run(self, control: Control, *, ticks: bool) -> Generator[Picture | SignalLoss]:
         stopped_s = math.inf
-        while not self._inbox.exhausted and time.time() < stopped_s + _DRAIN_S:
+        while not self._inbox.exhausted and CLOCK.now_s() < stopped_s + _DRAIN_S:
             if control.stopped:
-                stopped_s = min(stopped_s, time.time())
-            now_s = time.time()
+                stopped_s = min(stopped_s, CLOCK.now_s())
+            now_s = CLOCK.now_s()
             arrival = self._inbox.get(TICK_S)
             if arrival is None and ticks:
                 arrival = Arrival(now_s, now_s)
@@ -161,25 +179,25 @@ class _Events:
                 continue
             if arrival.since_s > stopped_s:
                 break
-            control.backlog_s = max(time.time() - arrival.until_s, 0)
-            yield from self._take(arrival)
+            control.backlog_s = max(CLOCK.now_s() - arrival.until_s, 0)
+            yield from self.take(arrival)
         # We may have stopped in mid-picture, which must not count as damage.
         if not control.stopped:
             yield from self._pictures(self._decoder.flush, self._input_s)
         if self._inbox.error:
             raise self._inbox.error
 
-    def _take(self, arrival: Arrival) -> Iterator[Picture | SignalLoss]:
-        # The clock may have been set back.
-        self._picture_s = min(self._picture_s, arrival.until_s)
-        self._silence_s = min(self._silence_s, arrival.until_s)
+    def take(self, arrival: Arrival) -> Iterator[Picture | SignalLoss]:
+        """The events up to and with this arrival."""
         if arrival.payload is None or arrival.since_s - self._input_s > SILENT_AFTER_S:
             yield from self._pictures(lambda: self._decoder.idle(arrival.since_s), self._input_s)
         self._overloaded |= arrival.overloaded
-        yield from self._silence(arrival.since_s)
+        yield from self._signal_loss(arrival.since_s)
         if arrival.payload is not None:
-            self._input_s = arrival.until_s
+            self._input_s, coded = arrival.until_s, self._decoder.coded_pictures
             yield from self._pictures(lambda: self._decoder.push(arrival.payload), self._input_s)
+            if self._decoder.coded_pictures != coded:
+                self._coded_s = self._input_s
             # Pictures that were held back come first, so the gap may lie after them.
             self._overloaded |= arrival.overloaded
 
@@ -197,18 +215,22 @@ class _Events:
             # What the sender sends next may be usable again.
             self._refusal, self._decoder = str(error), self._make_decoder()
 
-    def _silence(self, now_s: float) -> Iterator[SignalLoss]:
+    def _signal_loss(self, now_s: float) -> Iterator[SignalLoss]:
         silent_s = now_s - self._picture_s
-        if silent_s < self._patience_s or now_s - self._silence_s < _SILENCE_EVERY_S:
+        if silent_s < self._patience_s or now_s - self._loss_s < _LOSS_EVERY_S:
             return
-        self._silence_s = now_s
+        self._loss_s = now_s
         may_explain = silent_s >= _EXPLAIN_AFTER_S and len(self._explained) < _MOST_EXPLANATIONS
         if may_explain and (cause := self._cause(now_s)) not in self._explained:
             self._explained.add(cause)
             log.warning("%s: no picture: %s", self._name, cause)
         # A stream that we refuse is no outage of the network's.
         ours = self._overloaded or (self._refusal is not None and self._has_input(now_s))
-        yield SignalLoss(self._picture_s, now_s, ours, self._decoder.take_figures())
+        receiving = now_s - self._coded_s < SILENT_AFTER_S
+        # An outage that lasts beyond our own drops is no longer ours.
+        self._overloaded = False
+        figures = self._decoder.take_figures()
+        yield SignalLoss(self._picture_s, now_s, ours, figures, receiving=receiving)
 
     def _has_input(self, now_s: float) -> bool:
         return now_s - self._input_s < SILENT_AFTER_S

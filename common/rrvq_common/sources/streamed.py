@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import av
 from av.container import InputContainer
 
+from rrvq_common.clock import CLOCK
 from rrvq_common.decode.access_units import AccessUnit
 from rrvq_common.decode.datagram_decoder import PAUSE_S
 from rrvq_common.decode.decoder import Decoder
@@ -39,9 +39,13 @@ class StreamDecoder:
         self._decoder: Decoder | None = None
         self._fed_s: float | None = None
 
+    @property
+    def coded_pictures(self) -> int:
+        return self._decoder.order if self._decoder else self._transport.units.count
+
     def push(self, payload: bytes | Coded) -> Iterator[Picture]:
         if isinstance(payload, bytes):
-            self._fed_s = time.time()
+            self._fed_s = CLOCK.now_s()
             yield from self._transport.push(payload)
         else:
             # What an earlier connection's decoder still holds is stale by now.
@@ -66,7 +70,7 @@ class StreamDecoder:
 
 def queue_bytes(chunks: Iterable[bytes], inbox: Inbox) -> None:
     for data in chunks:
-        now_s = time.time()
+        now_s = CLOCK.now_s()
         inbox.problem = None
         inbox.put(Arrival(now_s, now_s, data, len(data)))
         # A read for each datagram would cost more than decoding does.
@@ -80,11 +84,11 @@ def queue_packets(container: InputContainer, name: str, inbox: Inbox, *, motion:
         decoder = decoder_for(stream, motion=motion)
         player = _Player() if container.format.name in SEGMENTED_FORMATS else None
         for packet in packets_of(container, stream):
-            due_s = player.due_s(packet) if player else time.time()
+            due_s = player.due_s(packet) if player else CLOCK.now_s()
             inbox.problem = None
             coded = Coded(decoder, packet)
             inbox.put(Arrival(due_s, due_s, coded, packet.size, paced=player is not None))
-            if inbox.closed.wait(max(due_s - time.time() - _WAIT_BEYOND_S, 0)):
+            if inbox.closed.wait(max(due_s - CLOCK.now_s() - _WAIT_BEYOND_S, 0)):
                 return
 
 
@@ -99,7 +103,7 @@ class _Player:
         self._stamp_s: float | None = None
 
     def due_s(self, packet: av.Packet) -> float:
-        now_s, step_s = time.time(), 0.0
+        now_s, step_s = CLOCK.now_s(), 0.0
         if packet.dts is not None and packet.time_base:
             stamp_s = float(packet.dts * packet.time_base)
             if self._stamp_s is not None and 0 < stamp_s - self._stamp_s < _LARGEST_STEP_S:

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import os
 import tempfile
 import threading
 from collections import deque
-from dataclasses import astuple
 
 import numpy as np
 
 from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
+from rrvq_common.results.origin import Condition
+from rrvq_common.v1 import reference_pb2 as pb
 
 # Homes may be 60 s behind, and need a few seconds more for their rounds of requests.
 LIVE_WINDOW_S = 80
 _CHUNK_S = 10
+_CONDITIONS = tuple(Condition)
 _ROW = np.dtype(
     [
         ("frame", "i8"),
@@ -25,12 +28,36 @@ _ROW = np.dtype(
         ("width", "u2"),
         ("height", "u2"),
         ("motion", "u1"),
-        ("doubtful", "?"),
+        ("condition", "u1"),
         ("pause_s", "f4"),
+        # NaN and -1 stand for None.
+        ("time_s", "f8"),
+        ("lineage", "i8"),
+        ("coded_digest", "i8"),
         ("offset", "i8"),
         ("length", "u4"),
     ]
 )
+
+
+def _as_row(frame: Announced) -> tuple:
+    digests = (-1 if each is None else each for each in (frame.lineage, frame.coded_digest))
+    time_s = math.nan if frame.time_s is None else frame.time_s
+    return (*frame[:7], _CONDITIONS.index(frame.condition), frame.pause_s, time_s, *digests)
+
+
+def _from_row(row: tuple) -> Announced:
+    condition, pause_s, time_s, lineage, coded = row[7:12]
+    return Announced._make(
+        (
+            *row[:7],
+            _CONDITIONS[condition],
+            pause_s,
+            None if math.isnan(time_s) else time_s,
+            None if lineage < 0 else lineage,
+            None if coded < 0 else coded,
+        )
+    )
 
 
 class _Chunk:
@@ -53,7 +80,7 @@ class _Chunk:
             raise OSError("the disk for temporary files is full")
         if self.end - self.first == len(self._rows):
             self._rows = np.concatenate([self._rows, np.zeros_like(self._rows)])
-        self._rows[self.end - self.first] = (*astuple(frame), self._size, len(data))
+        self._rows[self.end - self.first] = (*_as_row(frame), self._size, len(data))
         self._size += len(data)
         self.ticks += frame.duration
         self.end += 1
@@ -96,7 +123,7 @@ class Archive:
                 for chunk in self._chunks
                 if chunk.first < first + count and first < chunk.end
             ]
-        return [Announced(*row[:-2]) for part in parts for row in part.tolist()]
+        return [_from_row(row) for part in parts for row in part.tolist()]
 
     def projections(self, frame: int) -> tuple[np.ndarray, int] | None:
         """A frame's projections, uint16 and flat, with its digest; None if it is not here."""
@@ -108,19 +135,36 @@ class Archive:
                     return np.frombuffer(data, np.uint16), int(row["digest"])
         return None
 
-    def locate(self, digest: int, pts: int | None) -> tuple[int | None, bool]:
-        """The frame with this digest, and whether others would do as well."""
-        with self._lock:
-            equal = np.concatenate([c.rows[c.rows["digest"] == digest] for c in self._chunks])
-        if len(on_time := equal[equal["pts"] == pts]):
-            # A looped source may repeat both; a live receiver is then most likely at the latest.
-            return int(on_time["frame"][-1 if self._live else 0]), len(on_time) > 1
-        return (int(equal["frame"][0]) if len(equal) else None), len(equal) > 1
+    def locate(self, query: pb.LocateQuery) -> tuple[int | None, bool]:
+        """The frame with one of the query's digests, and whether others would do as well."""
+        equal = self._where("digest", query.digest)
+        if query.HasField("coded_digest"):
+            coded = self._where("coded_digest", query.coded_digest)
+            both = equal[equal["coded_digest"] == query.coded_digest]
+            # A concealed picture may equal an earlier one, but its slices are its own.
+            equal = both if len(both) else coded if len(coded) else equal
+        on_time = equal[equal["pts"] == query.pts] if query.HasField("pts") else equal[:0]
+        if len(on_time) or query.exact:
+            return self._choose(on_time, query, latest=self._live), len(on_time) > 1
+        return self._choose(equal, query, latest=False), len(equal) > 1
 
-    def at_time(self, pts: int) -> int | None:
+    def at_time(self, query: pb.LocateQuery) -> int | None:
+        """The frame with the query's timestamp."""
+        return self._choose(self._where("pts", query.pts), query, latest=self._live)
+
+    def _where(self, column: str, value: int) -> np.ndarray:
         with self._lock:
-            frames = np.concatenate([c.rows["frame"][c.rows["pts"] == pts] for c in self._chunks])
-        return int(frames[-1 if self._live else 0]) if len(frames) else None
+            found = [chunk.rows[chunk.rows[column] == value] for chunk in self._chunks]
+        found = [rows for rows in found if len(rows)] or found[:1]
+        return found[0] if len(found) == 1 else np.concatenate(found)
+
+    @staticmethod
+    def _choose(rows: np.ndarray, query: pb.LocateQuery, *, latest: bool) -> int | None:
+        """A looped source may repeat its timestamps; a live home is then likely at the `latest`."""
+        frames = rows["frame"]
+        if query.HasField("not_before") and len(later := frames[frames >= query.not_before]):
+            return int(later[0])
+        return int(frames[-1 if latest else 0]) if len(frames) else None
 
     def close(self) -> None:
         with self._lock:

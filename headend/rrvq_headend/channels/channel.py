@@ -14,8 +14,10 @@ from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.sources.opening import open_video
 from rrvq_common.v1 import reference_pb2 as pb
+from rrvq_headend.channels.announcing import announce
 from rrvq_headend.channels.archive import Archive
-from rrvq_headend.channels.extraction import extract
+from rrvq_headend.channels.extraction import PixelExtractor
+from rrvq_headend.channels.recorder import Recorder
 from rrvq_headend.channels.thumbnails import Thumbnails
 
 RETRY_S = 0.5
@@ -24,12 +26,15 @@ log = logging.getLogger(__name__)
 
 
 class Channel:
+    """A reference stream, which a thread reads into the archive. A live one has a `recorder`."""
+
     def __init__(self, name: str, source: str, scheme: Scheme) -> None:
         self.name = name
         self.scheme = scheme
         self._video = open_video(source)
         self.archive = Archive(live=self._video.live)
         self.thumbnails = Thumbnails(name, live=self._video.live)
+        self.recorder = Recorder(name) if self._video.live else None
         self.progress = pb.PROGRESS_LIVE if self._video.live else pb.PROGRESS_READING
         self._fed_at = self._shortened_at = -math.inf
         self._stopping = threading.Event()
@@ -50,7 +55,7 @@ class Channel:
     def _keep(self, announced: Announced, projections: np.ndarray) -> None:
         """On a full disk a live channel first shortens its window, since that may be what fills it.
 
-        Then any channel waits for room. What a live one misses meanwhile is doubtful.
+        Then any channel waits for room. What a live one misses meanwhile is in doubt.
         """
         waiting = False
         while True:
@@ -74,8 +79,8 @@ class Channel:
     def _read(self) -> None:
         try:
             with self._video as video:
-                extracts = extract(video.events(), self.scheme, self.thumbnails.offer)
-                for announced, projections in extracts:
+                extractor = PixelExtractor(self.scheme, self.thumbnails.offer)
+                for announced, projections in announce(video.events(), extractor, self.recorder):
                     self._keep(announced, projections)
                     self._fed_at = time.monotonic()
             log.debug("channel %s: %d frames were read", self.name, self.archive.end)

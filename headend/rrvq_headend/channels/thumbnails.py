@@ -19,6 +19,7 @@ from PIL import Image
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
+from rrvq_common.results.origin import Condition
 from rrvq_common.storage.stills import Still, stored_stills
 from rrvq_common.storage.store import Store
 from rrvq_common.v1.results_pb2 import SecondResult
@@ -53,7 +54,7 @@ class Thumbnails:
 
     def offer(self, frame: Announced, luma: np.ndarray) -> None:
         """`luma` is uint8 (rows, columns)."""
-        due = self._due_ticks <= 0 and not frame.doubtful
+        due = self._due_ticks <= 0 and frame.condition is Condition.WHOLE
         if due and (self._live or len(self._stills) < FILE_PICTURES):
             reach = math.ceil(CLOCK_HZ / max(1, frame.duration))
             still = Still(frame.frame, reach, frame.width, frame.height)

@@ -5,15 +5,19 @@ from __future__ import annotations
 import asyncio
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 from itertools import accumulate
 
 import grpc
 
 from rrvq_common import wire
+from rrvq_common.errors import RrvqError
 from rrvq_common.reference import announcement
 from rrvq_common.reference.projections import sample
+from rrvq_common.storage import records
+from rrvq_common.storage.store import Store
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_headend.channels.archive import Archive
 from rrvq_headend.channels.channel import Channel
@@ -24,11 +28,28 @@ from rrvq_headend.rpc.syndrome_cache import SyndromeCache
 # Building syndrome streams takes the event loop for this long before other calls get their turn.
 TURN_S = 0.002
 PACKED_ANNOUNCEMENTS = 1024
+POLL_S = 0.05
+
+
+Wait = Callable[[Channel, Callable[[], bool], int], Awaitable[pb.Progress]]
 
 
 class ReferenceService:
-    def __init__(self, channels: Mapping[str, Channel], limits: Limits) -> None:
+    """Answers a receiver's queries about a channel. It keeps no state for any receiver.
+
+    Without a `store` no record is kept. `wait` holds a query until it can be answered.
+    """
+
+    def __init__(
+        self,
+        channels: Mapping[str, Channel],
+        limits: Limits,
+        store: Store | None = None,
+        wait: Wait | None = None,
+    ) -> None:
         self._channels = channels
+        self._store = store
+        self._wait = wait or _wait
         self._limits = limits
         self._streams = SyndromeCache()
         # The homes of a live channel all ask for the same few runs of frames.
@@ -42,21 +63,32 @@ class ReferenceService:
         while (query := await call.read(pb.Query, wire.MAX_QUERY_BYTES)) is not None:
             call.end_in(self._limits.idle_s)
             try:
-                answer = await self._answer(self._channels[call.channel], query, call.account)
+                answer = await self.answer(self._channels[call.channel], query, call.account)
             except ValueError as error:
                 raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
             await call.write(answer)
 
-    async def _answer(self, channel: Channel, query: pb.Query, account: Account) -> pb.Answer:
+    async def answer(self, channel: Channel, query: pb.Query, account: Account) -> pb.Answer:
         match query.WhichOneof("kind"):
             case "describe":
-                return pb.Answer(describe=channel.scheme.to_message())
+                answer = pb.Answer(describe=channel.scheme.to_message())
+                answer.describe.recorded = bool(self._store and channel.recorder)
+                return answer
             case "locate":
-                return pb.Answer(locate=await _locate(channel, query.locate, account))
+                return pb.Answer(locate=await self._locate(channel, query.locate, account))
             case "announce":
                 return await self._announce(channel, query.announce, account)
             case "ladder":
                 return pb.Answer(ladder=await self._syndrome_bytes(channel, query.ladder, account))
+            case "record":
+                if (
+                    query.record.seconds > wire.MAX_RECORD_SECONDS
+                    or abs(query.record.start) > 2**40
+                ):
+                    raise ValueError("the query asks for more of the record than there can be")
+                return pb.Answer(
+                    record=await asyncio.to_thread(self._record, channel, query.record)
+                )
         raise ValueError("the headend does not know this kind of query")
 
     async def _announce(
@@ -64,9 +96,15 @@ class ReferenceService:
     ) -> pb.Answer:
         archive, count = channel.archive, min(query.at_most, wire.MAX_ANNOUNCED_FRAMES)
         wanted = query.first + min(query.at_least, count)
-        progress = await _wait(channel, lambda: archive.end >= wanted, query.wait_ms)
+        progress = await self._wait(channel, lambda: archive.end >= wanted, query.wait_ms)
         started_s = time.thread_time()
-        answer = pb.Answer(announce=self._packed(archive, query.first, count, archive.end))
+        packed = self._packed(
+            archive, query.first, count, archive.end, with_lineages=query.with_lineages
+        )
+        answer = pb.Answer(announce=packed)
+        answer.announce.absent = bool(
+            not packed.digests and channel.recorder and channel.recorder.absent
+        )
         answer.announce.progress = progress
         account.worked_since(started_s)
         return answer
@@ -100,40 +138,47 @@ class ReferenceService:
                         break
         return pb.LadderBytes(data=b"".join(pieces), gone=gone)
 
+    async def _locate(
+        self, channel: Channel, query: pb.LocateQuery, account: Account
+    ) -> pb.Location:
+        archive = channel.archive
 
-async def _locate(channel: Channel, query: pb.LocateQuery, account: Account) -> pb.Location:
-    archive, pts = channel.archive, query.pts if query.HasField("pts") else None
+        def look() -> pb.Location:
+            started_s = time.thread_time()
+            frame, ambiguous = archive.locate(query)
+            found = pb.Location(frame=frame, ambiguous=ambiguous)
+            if frame is None and query.damaged and query.HasField("pts"):
+                timed = archive.at_time(query)
+                if timed is not None and (kept := archive.projections(timed)):
+                    projections = kept[0].reshape(channel.scheme.projections, -1)
+                    found = pb.Location(frame=timed, sample=sample(projections).tobytes())
+            account.worked_since(started_s)
+            return found
 
-    def by_time() -> int | None:
-        return archive.at_time(pts) if query.damaged and pts is not None else None
+        progress = await self._wait(channel, lambda: look().HasField("frame"), query.wait_ms)
+        found = look()
+        found.progress, found.end = progress, archive.end
+        found.age_ms = round(min(1000 * channel.age_s, 2**31))
+        return found
 
-    def found() -> bool:
-        started_s = time.thread_time()
-        there = archive.locate(query.digest, pts)[0] is not None or by_time() is not None
-        account.worked_since(started_s)
-        return there
-
-    progress = await _wait(channel, found, query.wait_ms)
-    started_s = time.thread_time()
-    frame, ambiguous = archive.locate(query.digest, pts)
-    evidence = b""
-    if frame is None and (timed := by_time()) is not None and (kept := archive.projections(timed)):
-        frame, evidence = timed, sample(kept[0].reshape(channel.scheme.projections, -1)).tobytes()
-    account.worked_since(started_s)
-    return pb.Location(
-        frame=frame,
-        progress=progress,
-        ambiguous=ambiguous,
-        end=archive.end,
-        age_ms=round(min(1000 * channel.age_s, 2**31)),
-        sample=evidence,
-    )
+    def _record(self, channel: Channel, query: pb.RecordQuery) -> pb.Record:
+        """An empty one while the database is down, which is not for a receiver to know."""
+        if self._store is not None:
+            with suppress(RrvqError), self._store.database.reading() as connection:
+                found = records.read(
+                    connection, channel.name, query.start, query.start + query.seconds
+                )
+                return pb.Record(states=found.states, first=found.first)
+        return pb.Record()
 
 
-def _pack(archive: Archive, first: int, count: int, _end: int) -> pb.Announcement:
+def _pack(
+    archive: Archive, first: int, count: int, _end: int, *, with_lineages: bool
+) -> pb.Announcement:
     """The archive's end is there for the cache, since the answer may change with each frame."""
-    frames = archive.announced(first, count)
-    return announcement.pack(frames) if frames else pb.Announcement(first=first)
+    if frames := archive.announced(first, count):
+        return announcement.pack(frames, with_lineages=with_lineages)
+    return pb.Announcement(first=first)
 
 
 async def _wait(channel: Channel, ready: Callable[[], bool], wait_ms: int) -> pb.Progress:
@@ -146,7 +191,6 @@ async def _wait(channel: Channel, ready: Callable[[], bool], wait_ms: int) -> pb
     return progress
 
 
-POLL_S = 0.05
 _watches: dict[Channel, _Watch] = {}
 
 
@@ -165,6 +209,8 @@ async def _until(channel: Channel, ready: Callable[[], bool], due_s: float = mat
 
 
 class _Watch:
+    """One poll of a channel for all the queries that wait for its next frames."""
+
     def __init__(self, channel: Channel) -> None:
         self.waiting: dict[asyncio.Future[None], tuple[Callable[[], bool], float]] = {}
         self.timer = asyncio.get_running_loop().call_later(POLL_S, self._poll)

@@ -17,7 +17,7 @@ from rrvq_lab.training.runs import Known, Run, record_run, replay
 from rrvq_receiver.estimation.fusion.grids import log, pooled
 from rrvq_receiver.estimation.fusion.network import load_models
 from rrvq_receiver.metrics.neri import corrupted_blocks
-from rrvq_receiver.scoring.cause import SURE_MARK
+from rrvq_receiver.scoring.origin import SURE_MARK
 
 _KNOCKED_OUT = {
     "nothing": (),

@@ -21,7 +21,7 @@ from rrvq_common.v1.reference_pb2_grpc import ReferenceStub
 from rrvq_common.v1.results_pb2 import SecondResult, UploadRequest
 from rrvq_common.v1.results_pb2_grpc import ResultsStub
 from rrvq_lab.benchmarks.ingest import UPLOAD_S, sample_second
-from rrvq_receiver.alignment.reference_window import BATCH_FRAMES
+from rrvq_receiver.alignment.inquiry import BATCH_FRAMES
 from rrvq_receiver.estimation.wyner_ziv.plan import COUNTS
 
 CHANNEL = "load"

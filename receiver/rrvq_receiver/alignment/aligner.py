@@ -1,191 +1,248 @@
-"""Gives every frame of the reference the picture that was on screen in its time."""
+"""Joins matching, comparing and the screen: the events of a source in, slots out."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import logging
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from rrvq_common.media.picture import Picture, black_picture
+from rrvq_common.decode.healing import OwnDrops
+from rrvq_common.media.ordering import Ordering
+from rrvq_common.media.picture import Health, Picture, SignalLoss
+from rrvq_common.media.timeline import DARK_S
 from rrvq_common.media.timestamps import CLOCK_HZ, ticks_between
-from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.digest import digest
-from rrvq_receiver.alignment.joining import ASK_EVERY_FRAMES, Joiner, is_damaged_key
-from rrvq_receiver.alignment.pairing import Miss, Pairing
-from rrvq_receiver.alignment.partial_match import has_contrast
+from rrvq_common.results.origin import Comparison, Condition, Reception
+from rrvq_common.results.settlement import LONGEST_LEAD_S
+from rrvq_receiver.alignment.comparing import Comparer, Finding, Identity
+from rrvq_receiver.alignment.inquiry import Inquiry
+from rrvq_receiver.alignment.matching import Lock, Match, Matcher, Miss, Outlook
+from rrvq_receiver.alignment.partial_match import is_textured
+from rrvq_receiver.alignment.questions import Sighting
+from rrvq_receiver.alignment.screen import Screen
 from rrvq_receiver.client.link import Link
-from rrvq_receiver.frames import FrameMatch, Slot
+from rrvq_receiver.frames import Slot
 
-# For this long, pictures before the first clean one are put down to joining in mid-stream.
-JOIN_FRAMES = 300
-LONGEST_BLIND_GAP_S = 10
-# An intra picture cannot have been damaged if no loss shows in it or in this many before it.
-CLEAN_FRAMES = 8
-# The decoder's delay lets this many right pictures follow the news of an overload.
-OVERLOAD_FRAMES = 32
-# After a pause at the headend, a home may take this many frames to find the stream again.
-RESTART_FRAMES = 50
+# For this long, pictures that are wrong or do not decode are put down to tuning in.
+TUNING_S = 30
+# Joining a multicast group or connecting to a server may take this long.
+CONNECTING_S = 3
+# Pictures that may be another stream's are held back for this long, or up to so many pixels, to
+# see whether the reference's come again.
+PROBATION_S, PROBATION_PIXELS = 10, 200_000_000
+# Out of touch, a stream is still the one that was verified while its timestamps keep pace.
+_SAME_PACE_S = 3
+log = logging.getLogger(__name__)
+
+
+class _Seen(NamedTuple):
+    """A picture and all that has been found out about it."""
+
+    sighting: Sighting
+    gap: Reception
+    match: Match | Miss
+    finding: Finding | None = None
 
 
 class Aligner:
-    def __init__(self, link: Link) -> None:
+    """Gives every frame of the reference the picture that was on screen in its time.
+
+    A file's first frame is at `start_s`. Without one the source is live.
+    """
+
+    def __init__(self, link: Link, inquiry: Inquiry, start_s: float | None) -> None:
         self._link = link
-        self._joiner = Joiner(link)
-        self._pairing: Pairing | None = None
-        self._epoch = link.epoch
-        self._held: Picture | None = None
-        self._held_digest: int | None = None
-        self._source_digest: int | None = None
-        self._next_pts: int | None = None
-        self._skipped = 0
-        self._since_loss = CLEAN_FRAMES
-        self._silent_s = 0.0
-        self._paused_s = 0.0
-        self._since_pause = RESTART_FRAMES
-        self._starved = 0
-        self._overloaded = False
-        self._since_overload = 0
-        self._proven = False
-        self._loss_unhealed = False
+        self._inquiry = inquiry
+        self._screen = Screen(start_s)
+        self._live = start_s is None
+        self._ordering = Ordering()
+        self._drops = OwnDrops()
+        self._epoch: int | None = None
+        self._matcher, self._comparer = Matcher(live=self._live), Comparer()
+        self._probation: list[_Seen] = []
+        self._tuning_s: float | None = 0.0
+        self._busy_until_s = -math.inf
+        self._verified: tuple[int, float] | None = None
+        self._warned = False
 
-    @property
-    def at_edge(self) -> bool:
-        """Whether the receiver is as far on as a live headend lets it be, or is not paired."""
-        return self._pairing is None or self._pairing.window.at_edge
+    def run(self, events: Iterable[Picture | SignalLoss]) -> Iterator[Slot]:
+        ordering = self._ordering
+        for event in events:
+            for picture in (
+                ordering.flush() if isinstance(event, SignalLoss) else ordering.push(event)
+            ):
+                yield from self._take(picture)
+            if isinstance(event, SignalLoss):
+                yield from self._disown()
+                yield from self._go_dark(event)
+        for picture in ordering.flush():
+            yield from self._take(picture)
+        yield from self._disown()
 
-    def place(self, picture: Picture, *, near_loss: bool) -> Iterator[Slot]:
-        """The slots up to this picture's own: none for a picture that has no turn on screen."""
-        self._follow_link()
-        self._since_loss = 0 if picture.shows_loss else self._since_loss + 1
-        self._loss_unhealed |= near_loss
-        self._since_overload += 1
-        self._note(overloaded=picture.overloaded)
-        if self._silent_s:
-            self._next_pts = None
-        own = digest(picture.planes) if self._link.scheme else 0
-        found = self._find(picture, own)
-        if found is Miss.LATE:
+    def _take(self, picture: Picture) -> Iterator[Slot]:
+        yield from self._follow_link()
+        seen = self._examine(picture)
+        identity = seen.finding.identity if seen.finding else Identity.NEUTRAL
+        if seen.match is Miss.LATE or self._is_tuning(seen):
             return
-        if isinstance(found, Announced) and self._pairing is not None:
-            yield from self._up_to(self._pairing, found, picture, own)
-        elif self._still_joining(picture):
-            return
+        if isinstance(seen.match, Match) and seen.match.anew:
+            yield from self._void_probation()
+        if identity is Identity.CONFIRMED or not (
+            self._probation or identity is not Identity.NEUTRAL
+        ):
+            held, self._probation = self._probation, []
+            for each in (*held, seen):
+                yield from self._show(each)
         else:
-            yield from self._without_reference(picture, near_loss=near_loss)
-        self._held, self._held_digest, self._silent_s, self._skipped = picture, own, 0, 0
-        self._paused_s, self._starved = 0, 0
-        start = self._next_pts if picture.pts is None else picture.pts
-        self._next_pts = None if start is None else start + picture.duration
+            self._probation.append(seen)
+            count = len(self._probation)
+            too_long = count * picture.duration >= PROBATION_S * CLOCK_HZ
+            if (
+                identity is Identity.DISPROVED
+                or too_long
+                or count * picture.luma.size > PROBATION_PIXELS
+            ):
+                yield from self._disown()
+            elif seen.match is Miss.NO_REFERENCE:
+                yield from self._void_probation()
+        self._tell_of_foreign()
 
-    def hold(self, *, overloaded: bool) -> Slot:
-        """The next slot while there is no signal: measured if the headend has a frame for it."""
-        self._follow_link()
-        self._note(overloaded=overloaded)
-        if self._pairing is None and self._link.scheme:
-            self._pairing = self._joiner.at_edge()
-        due = self._due_in_silence()
-        if self._held is None:
-            self._held = black_picture(*((due.width, due.height) if due else (720, 576)))
-        # A pause at the headend reaches every home.
-        if self._pairing and due and self._paused_s >= due.pause_s:
-            self._paused_s = 0
-            slot = self._slot(self._held, self._pairing.advance(), None, silent=True)
+    def _examine(self, picture: Picture) -> _Seen:
+        health, ours = picture.ancestry.health, self._drops.reach(picture)
+        if health <= Health.SUSPECT:
+            home = Reception.WHOLE
         else:
-            ours = self._overloaded
-            slot = Slot(self._held, FrameMatch(None, fresh=False, silent=not ours, doubtful=ours))
-            self._paused_s += slot.duration_s
-        self._silent_s += slot.duration_s
-        return slot
-
-    def _due_in_silence(self) -> Announced | None:
-        """A headend that is silent too is not waited for, but our place in its stream is kept."""
-        if self._pairing is None:
-            return None
-        window, due = self._pairing.window, None
-        if self._starved % ASK_EVERY_FRAMES == 0:
-            due = window.get(window.first, wait=not self._starved)
-        self._starved = 0 if due else self._starved + 1
-        if due is None and window.exhausted:
-            self._pairing, self._starved = None, 0
-        return due
-
-    def _note(self, *, overloaded: bool) -> None:
-        if overloaded:
-            self._overloaded, self._since_overload = True, 0
-
-    def _heal(self, picture: Picture) -> None:
-        """Whatever this receiver dropped itself is gone with a right intra picture."""
-        self._overloaded &= not picture.key or self._since_overload < OVERLOAD_FRAMES
-
-    def _follow_link(self) -> None:
-        self._link.poll()
-        if self._link.scheme is None or self._epoch != self._link.epoch:
-            self._pairing, self._epoch = None, self._link.epoch
-
-    def _find(self, picture: Picture, own: int) -> Announced | Miss:
+            # Once we have tuned in, a decoder that starts anew is the stream's doing.
+            tuning = health is Health.UNSEEN and self._tuning_s is not None
+            home = Reception.BUSY if ours or tuning else Reception.DAMAGED
+        gap = Reception.DAMAGED if self._ordering.near_loss else home
+        gap = Reception.BUSY if self._drops.recent or home is Reception.BUSY else gap
         if self._link.scheme is None:
-            return Miss.NO_REFERENCE
-        clean = picture.kind == "I" and picture.key and self._since_loss >= CLEAN_FRAMES
-        former = self._pairing
-        if former is not None:
-            found = former.find(own, picture.pts, lossy=picture.shows_loss)
-            if found is Miss.UNANNOUNCED or (isinstance(found, Announced) and found.digest == own):
-                return found
-            if not (self._proven or self._loss_unhealed):
-                former = None
-            elif isinstance(found, Announced):
-                # After a silence the stream may come back anywhere.
-                placed = not self._silent_s or former.on_time(found, picture.pts)
-                if placed and (found.doubtful or not clean):
-                    return found
-            elif found is Miss.LATE and not clean:
-                return found
-        self._pairing = self._joiner.join(picture, own, former, clean=clean)
-        if self._pairing is None:
-            return Miss.NO_REFERENCE
-        self._proven &= self._pairing is former
-        return self._pairing.find(own, picture.pts, lossy=False)
+            return _Seen(Sighting(picture, 0, home, textured=True), gap, Miss.NO_REFERENCE)
+        sighting = Sighting(picture, digest(picture.planes), home, is_textured(picture))
+        moment_s = picture.arrival_s if self._live else None
+        match = self._inquiry.run(self._matcher.match(sighting), moment_s)
+        if isinstance(match, Miss):
+            return _Seen(sighting, gap, match)
+        finding = self._inquiry.run(self._comparer.compare(sighting, match), moment_s)
+        return _Seen(sighting, gap, match, finding)
 
-    def _still_joining(self, picture: Picture) -> bool:
-        """Nothing is counted before the first key picture, at the start or after an outage."""
-        if self._held is not None and not self._silent_s:
+    def _is_tuning(self, seen: _Seen) -> bool:
+        """Nothing is counted before the first picture that could have been right."""
+        if self._tuning_s is None:
             return False
-        self._skipped += 1
-        opens = is_damaged_key(picture) or (picture.key and not picture.shows_loss)
-        return self._skipped <= JOIN_FRAMES and not opens
+        picture = seen.sighting.picture
+        self._tuning_s += picture.duration / CLOCK_HZ
+        if picture.ancestry.health is not Health.UNSEEN or self._tuning_s > TUNING_S:
+            self._tuning_s = None
+            return False
+        identical = seen.finding is not None and seen.finding.picture is Comparison.IDENTICAL
+        return not (identical or self._screen.timeline.begun)
 
-    def _up_to(
-        self, pairing: Pairing, due: Announced, picture: Picture, own: int
-    ) -> Iterator[Slot]:
-        while (announced := pairing.advance()) is not due:
-            if self._held is not None:
-                yield self._slot(self._held, announced, None, silent=self._silent_s > 0)
-        if due.digest == own:
-            self._heal(picture)
-            self._loss_unhealed &= not picture.key
-            self._proven = self._proven or has_contrast(picture.luma, picture.bit_depth)
-        yield self._slot(picture, due, own, silent=False)
+    def _show(self, seen: _Seen) -> Iterator[Slot]:
+        sighting, gap, match, finding = seen
+        picture, lock = sighting.picture, self._matcher.lock
+        if isinstance(match, Match) and finding:
+            # With a record to settle them against, frames need not be judged at a guessed time.
+            timed = lock is not Lock.AMBIGUOUS or not (self._live and self._link.recorded)
+            yield from self._screen.show(sighting, match, finding, gap, timed=timed)
+            self._inquiry.delay_s = self._screen.delay_s
+            if self._comparer.proven and picture.pts is not None and picture.arrival_s is not None:
+                self._verified = picture.pts, picture.arrival_s
+            return
+        home = sighting.home
+        if lock is Lock.FOREIGN:
+            home = gap = Reception.UNVERIFIED
+        elif not self._keeps_pace(picture):
+            home, gap = (
+                Reception.UNVERIFIED if each is Reception.WHOLE else each for each in (home, gap)
+            )
+        channel = Condition.UNSURE if match is Miss.UNANNOUNCED else Condition.UNKNOWN
+        yield from self._screen.show_unmatched(sighting, home, channel, gap)
 
-    def _slot(self, picture: Picture, due: Announced, own: int | None, *, silent: bool) -> Slot:
-        """`own` is the digest of a fresh picture."""
-        differs = due.digest != (self._held_digest if own is None else own)
-        excused = due.doubtful or self._overloaded or self._link.scheme is None
-        self._since_pause = 0 if due.pause_s else self._since_pause + 1
-        excused |= silent and self._since_pause < RESTART_FRAMES
-        doubtful = excused and (differs or own is None)
-        silent &= not self._overloaded
-        moved, self._source_digest = due.digest != self._source_digest, due.digest
-        fresh = own is not None
-        return Slot(
-            picture, FrameMatch(due, fresh, differs and not doubtful, moved, silent, doubtful)
-        )
+    def _keeps_pace(self, picture: Picture) -> bool:
+        if self._verified is None or picture.pts is None or picture.arrival_s is None:
+            return False
+        pts, arrival_s = self._verified
+        stamped_s = ticks_between(pts, picture.pts) / CLOCK_HZ
+        if keeps := abs(stamped_s - (picture.arrival_s - arrival_s)) < _SAME_PACE_S:
+            self._verified = picture.pts, picture.arrival_s
+        return keeps
 
-    def _without_reference(self, picture: Picture, *, near_loss: bool) -> Iterator[Slot]:
-        # With no sign of a loss, a gap in the timestamps is a variable frame rate.
-        doubtful = self._overloaded or not near_loss
-        if self._held is not None and self._next_pts is not None and picture.pts is not None:
-            gap = ticks_between(self._next_pts, picture.pts)
-            if gap < LONGEST_BLIND_GAP_S * CLOCK_HZ:
-                for _ in range(round(gap / self._held.duration)):
-                    yield Slot(self._held, FrameMatch(None, fresh=False, doubtful=doubtful))
-        if not picture.shows_loss:
-            self._heal(picture)
-        yield Slot(picture, FrameMatch(None, fresh=True, doubtful=self._overloaded))
+    def _go_dark(self, loss: SignalLoss) -> Iterator[Slot]:
+        screen, timeline = self._screen, self._screen.timeline
+        if loss.overloaded:
+            self._drops.note()
+            self._busy_until_s = loss.until_s if self._live else math.inf
+        home, lasted_s = Reception.DARK, loss.until_s - loss.since_s
+        tuning = loss.receiving and self._tuning_s is not None and lasted_s < TUNING_S
+        if loss.overloaded or tuning or (loss.receiving and self._drops.recent):
+            home = Reception.BUSY
+        if not timeline.begun:
+            if tuning or lasted_s < CONNECTING_S or not self._live:
+                return
+            timeline.begin(loss.since_s)
+        screen.note_loss(loss, home)
+        horizon_s = screen.horizon_s(loss)
+        while timeline.next_s < horizon_s:
+            yield from self._follow_link()
+            # The news of a drop comes when it is over, and is no excuse for what follows it.
+            excused = timeline.next_s < self._busy_until_s
+            yield screen.dark(Reception.BUSY if excused else home, self._look_ahead())
+        if not self._live:
+            self._busy_until_s = -math.inf
+
+    def _look_ahead(self) -> Outlook:
+        if self._link.scheme is None:
+            return Outlook()
+        known = self._screen.delay_s is not None
+        moment_s = self._screen.timeline.next_s if self._live else None
+        guessing = self._matcher.lock is not Lock.LOCKED and not known
+        step = self._matcher.look_ahead(delay_known=known)
+        outlook = self._inquiry.run(step, moment_s, LONGEST_LEAD_S if guessing else DARK_S)
+        if outlook.due is None:
+            return outlook
+        if not self._screen.pause_is_over(outlook.due):
+            return Outlook(absent=outlook.absent)
+        self._matcher.give_up()
+        return outlook
+
+    def _follow_link(self) -> Iterator[Slot]:
+        """Each call to the headend may reach one that numbers its frames anew."""
+        self._link.poll()
+        epoch = self._link.epoch if self._link.scheme else None
+        if epoch != self._epoch:
+            yield from self._void_probation()
+            self._epoch, self._matcher, self._comparer = epoch, Matcher(live=self._live), Comparer()
+            self._inquiry.forget()
+
+    def _disown(self) -> Iterator[Slot]:
+        """Nothing has spoken for the pictures on probation, so they are another stream's."""
+        if self._probation:
+            self._matcher.release(Lock.FOREIGN)
+            self._comparer = Comparer()
+            yield from self._void_probation()
+            self._tell_of_foreign()
+
+    def _void_probation(self) -> Iterator[Slot]:
+        """The pictures on probation were not the frames that they were taken for."""
+        held, self._probation = self._probation, []
+        if held:
+            self._verified = None
+        for seen in held:
+            yield from self._show(_Seen(seen.sighting, seen.gap, Miss.NO_REFERENCE))
+
+    def _tell_of_foreign(self) -> None:
+        lock = self._matcher.lock
+        if lock is Lock.FOREIGN:
+            self._verified = None
+            if not self._warned:
+                self._warned = True
+                log.warning(
+                    "this is not the reference's stream (another channel, a transcoded or "
+                    "deinterlaced copy, or too far from it in time): measuring without a reference"
+                )
+        elif self._warned and lock is Lock.LOCKED:
+            self._warned = False
+            log.info("found the reference's stream")

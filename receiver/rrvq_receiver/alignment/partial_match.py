@@ -5,31 +5,45 @@ from __future__ import annotations
 import numpy as np
 
 from rrvq_common.media.blocks import Grid
-from rrvq_common.media.picture import Picture
+from rrvq_common.media.picture import Picture, eight_bit_luma
 from rrvq_common.reference.projections import sample, sampled_blocks
 from rrvq_common.reference.scheme import Scheme
+from rrvq_receiver.alignment.questions import Likeness
 
 # An area with no more contrast than this, such as black, may be any channel's.
 FLAT_LEVELS = 8
 LEAST_EQUAL_BLOCKS = 3
+# The MSE between unrelated pictures is at least the sum of their variances.
+SIMILAR_SHARE = 0.25
+_GRID_STEP = 8
 
 
-def has_contrast(luma: np.ndarray, bit_depth: int) -> bool:
-    return int(luma.max() - luma.min()) >> (bit_depth - 8) > FLAT_LEVELS
+def is_textured(picture: Picture) -> bool:
+    return _has_contrast(picture.luma[::_GRID_STEP, ::_GRID_STEP], picture.bit_depth)
 
 
-def partly_equal(picture: Picture, scheme: Scheme, frame: int, theirs: bytes) -> bool:
-    """Whether some textured blocks are exactly the frame's, as none of a transcoded copy's are."""
+def likeness(picture: Picture, scheme: Scheme, frame: int, theirs: bytes) -> Likeness:
+    """From the headend's sample of the frame's projections."""
     ours = sample(scheme.project(picture, frame))
     if len(theirs) != ours.nbytes:
-        return False
-    equal = (ours == np.frombuffer(theirs, ours.dtype).reshape(ours.shape)).all(axis=0)
+        return Likeness.UNRELATED
+    differences = (ours - np.frombuffer(theirs, ours.dtype).reshape(ours.shape)).view(np.int16)
+    equal = ~differences.any(axis=0)
     side = scheme.block
     grid = Grid(len(picture.luma), picture.luma.shape[1], side)
     tops, lefts = (side * n for n in np.divmod(sampled_blocks(grid.size)[equal], grid.shape[1]))
     textured = sum(
-        has_contrast(picture.luma[top : top + side, left : left + side], picture.bit_depth)
+        _has_contrast(picture.luma[top : top + side, left : left + side], picture.bit_depth)
         for top, left in zip(tops, lefts, strict=True)
     )
     # One or two projections of a block do agree by chance now and then.
-    return textured >= max(LEAST_EQUAL_BLOCKS, len(equal) >> len(ours) + 1)
+    if textured >= max(LEAST_EQUAL_BLOCKS, len(equal) >> len(ours) + 1):
+        return Likeness.PARTLY_EQUAL
+    # Projections count quarters of a grey level.
+    mse = np.mean((differences / 4) ** 2)
+    variance = eight_bit_luma(picture.luma[::_GRID_STEP, ::_GRID_STEP], picture.bit_depth).var()
+    return Likeness.SIMILAR if mse < SIMILAR_SHARE * variance else Likeness.UNRELATED
+
+
+def _has_contrast(luma: np.ndarray, bit_depth: int) -> bool:
+    return int(luma.max() - luma.min()) >> (bit_depth - 8) > FLAT_LEVELS

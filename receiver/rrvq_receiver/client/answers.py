@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS
 from rrvq_common.reference.projections import SAMPLED_BLOCKS, SAMPLED_PROJECTIONS
+from rrvq_common.results.codec import START_RANGE
 from rrvq_common.v1 import reference_pb2 as pb
 
 MAX_FRAME = 1 << 48
@@ -23,6 +24,8 @@ def fault(query: pb.Query, answer: pb.Answer) -> str | None:
         return _location_fault(answer.locate)
     if kind == "announce":
         return _announcement_fault(query.announce, answer.announce)
+    if kind == "record" and len(answer.record.states) > query.record.seconds:
+        return "it sent more of its record than was asked for"
     if kind == "ladder":
         return _syndrome_fault(query.ladder, answer.ladder)
     return None
@@ -54,6 +57,8 @@ def _announcement_fault(query: pb.AnnounceQuery, sent: pb.Announcement) -> str |
         return None
     if len(sent.motion) != count or len(sent.pts_offsets) not in (0, count - 1):
         return "it announced lists of unequal lengths"
+    if len(sent.lineages) not in (0, count) or not 0 <= sent.time_ms < 500 * START_RANGE[1]:
+        return "it announced impossible lineages or times"
     if sent.width not in SIDES or sent.height not in SIDES or sent.width * sent.height > MAX_PIXELS:
         return f"it announced pictures of {sent.width}x{sent.height}"
     if sent.duration not in DURATIONS:

@@ -121,11 +121,12 @@ class Link:
     ) -> None:
         self.budget = Budget(max_kbps)
         self.scheme: Scheme | None = None
+        self.recorded = False
         self.epoch = 0
         self.timeout_s: float = ANSWER_TIMEOUT_S
         self._connection = connection
         self._channel = channel
-        self._hurried = hurried
+        self.hurried = hurried
         self._call: _Call | None = None
         self._greeting: Pending | None = None
         self._tried_at = -float("inf")
@@ -140,7 +141,7 @@ class Link:
 
     def poll(self) -> None:
         """Find the way back to a lost headend, without waiting for it."""
-        if self.scheme or self._connection is None or self._hurried():
+        if self.scheme or self._connection is None or self.hurried():
             return
         waited_s = time.monotonic() - self._tried_at
         if self._greeting is None:
@@ -188,7 +189,7 @@ class Link:
         while not pending.done() and waited_s < timeout_s:
             futures.wait([pending], _LOOK_EVERY_S)
             waited_s += _LOOK_EVERY_S
-            if self._hurried():
+            if self.hurried():
                 timeout_s = min(timeout_s, HURRIED_TIMEOUT_S)
         return pending.done()
 
@@ -233,6 +234,7 @@ class Link:
                 # A restarted headend numbers its frames anew, so nothing from an earlier call may
                 # be used.
                 self.epoch += 1
+                self.recorded = answer.describe.recorded
                 if self._complaint:
                     log.info("the headend is back")
                 self._greeting, self._complaint = None, ""

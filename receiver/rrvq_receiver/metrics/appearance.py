@@ -10,6 +10,7 @@ import numpy as np
 
 from rrvq_common.media.motion_energy import from_level
 from rrvq_common.media.picture import eight_bit_luma
+from rrvq_common.results.origin import Condition, Reception
 from rrvq_common.results.second import Status
 from rrvq_receiver.frames import Slot
 from rrvq_receiver.metrics.borer import Borer
@@ -77,8 +78,9 @@ class Viewer:
         for metric in self._metrics:
             metric.push(view)
         # Jerkiness lowers the next seconds' score, so a pause that is not the home's adds none.
-        excused = not slot.fresh and slot.match.status is Status.UNMEASURED
-        excused &= slot.match.silent or slot.match.doubtful
+        match = slot.match
+        lost = match.home is Reception.DAMAGED and match.channel is Condition.UNKNOWN
+        excused = not (match.fresh or lost) and match.status is Status.UNMEASURED
         self._borer.push(replace(view, duration_s=0) if excused else view)
         if slot.fresh and (quantiser := self._quantiser.read(slot.picture)) is not None:
             self._quantisers.append(quantiser)

@@ -33,7 +33,7 @@ class Quantiser:
             return None
         if coded.codec == "hevc":
             qp = self._hevc.read(coded) if picture.kind == "I" else None
-        elif self._wait <= 0 and not coded.gaps and not picture.frame.is_corrupt:
+        elif self._wait <= 0 and not picture.shows_loss:
             # Concealed blocks have no quantiser of their own, so wait for a whole picture.
             self._wait = SAMPLE_EVERY
             qp = _exported_qp(picture)

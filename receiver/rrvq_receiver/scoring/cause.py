@@ -5,28 +5,27 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 
-from rrvq_common.results.second import Cause
+from rrvq_common.results.origin import Condition, Origin, Reception
+from rrvq_common.results.second import Cause, Status
 from rrvq_receiver.frames import FrameMatch
 from rrvq_receiver.metrics.appearance import Appearance
 
 COARSE_QUANTISER = 38
-# Without a reference, the tracker has to be at least this sure of some macroblock.
-SURE_MARK = 0.5
 
 
-def frame_cause(match: FrameMatch, appearance: Appearance, top_mark: float) -> Cause:
-    if match.silent:
+def frame_cause(match: FrameMatch, appearance: Appearance) -> Cause:
+    if match.home is Reception.DARK:
         return Cause.NO_SIGNAL
-    if match.doubtful:
-        return Cause.NONE
-    if match.announced is None:
-        if not match.fresh:
-            return Cause.FREEZE
-        if top_mark >= SURE_MARK:
-            return Cause.TRANSMISSION
-    elif match.differs:
+    if match.origin is Origin.UPSTREAM:
+        return Cause.SOURCE
+    if match.channel is Condition.UNKNOWN and match.home is Reception.DAMAGED:
+        return Cause.TRANSMISSION if match.fresh else Cause.FREEZE
+    if match.origin is Origin.DELIVERY and match.differs:
         frozen = not match.fresh or (appearance.repeated and match.source_moved)
         return Cause.FREEZE if frozen else Cause.TRANSMISSION
+    # What is on screen is then no evidence of what was sent.
+    if match.status is Status.UNMEASURED and (match.differs or not match.fresh):
+        return Cause.NONE
     if appearance.black or appearance.still:
         return Cause.SOURCE
     if appearance.quantiser is not None and appearance.quantiser >= COARSE_QUANTISER:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from statistics import fmean
 
-from rrvq_common.results.second import BlockMap, Cause, Second, Status
+from rrvq_common.media.timeline import second_of
+from rrvq_common.results.origin import Origin, Reception
+from rrvq_common.results.second import BlockMap, Cause, Second, Status, Unsettled
 from rrvq_common.transport.figures import merged, per_second
-from rrvq_receiver.alignment.timeline import second_of
 from rrvq_receiver.estimation.fusion.intervals import combined
 from rrvq_receiver.estimation.fusion.network import load_models
 from rrvq_receiver.frames import FrameResult
@@ -21,8 +23,10 @@ VISIBLE_MSE = 65.0
 _FROZEN = (Cause.FREEZE, Cause.NO_SIGNAL)
 
 
-def summarise(frames: Sequence[FrameResult], metrics: Mapping[str, float]) -> Second:
-    """All the frames begin in one second."""
+def summarise(
+    frames: Sequence[FrameResult], metrics: Mapping[str, float], *, live: bool = False
+) -> Second:
+    """The result of the second in which all these frames begin."""
     statuses = [frame.status for frame in frames]
     measured = [frame.estimate for frame in frames if frame.estimate]
     mapped = [(frame, frame.mse) for frame in frames if frame.mse is not None]
@@ -34,6 +38,15 @@ def summarise(frames: Sequence[FrameResult], metrics: Mapping[str, float]) -> Se
     if quantisers := [frame.quantiser for frame in frames if frame.quantiser is not None]:
         values["quantiser"] = fmean(quantisers)
     transport = reduce(merged, (frame.transport for frame in frames))
+    upstream = [frame for frame in frames if frame.origin is Origin.UPSTREAM]
+    errored = Status.DAMAGED in statuses or Status.MISSING in statuses
+    # A second counts for one origin, and the faults of the other must not make it worse.
+    own = [frame for frame in frames if frame.origin is not Origin.UPSTREAM]
+    cause, frozen = second_cause([f.cause for f in own]), sum(f.cause in _FROZEN for f in own)
+    if upstream and not errored:
+        dark = any(frame.cause is Cause.NO_SIGNAL for frame in upstream)
+        cause = Cause.NO_SIGNAL if dark else Cause.SOURCE
+        frozen += sum(not frame.fresh for frame in upstream)
     second = Second(
         start=second_of(frames[0].time_s),
         frames=len(frames),
@@ -42,9 +55,32 @@ def summarise(frames: Sequence[FrameResult], metrics: Mapping[str, float]) -> Se
         unmeasured_frames=statuses.count(Status.UNMEASURED),
         estimate=combined(measured, load_models().shared_width) if measured else None,
         damaged_share=sum(f.grid.mean(mse >= VISIBLE_MSE) for f, mse in mapped) / len(frames),
-        frozen_share=sum(frame.cause in _FROZEN for frame in frames) / len(frames),
-        cause=second_cause([frame.cause for frame in frames]),
+        frozen_share=frozen / len(frames),
+        cause=cause,
         worst_map=worst_map,
         metrics=values | per_second(transport, sum(frame.duration_s for frame in frames)),
+        upstream_frames=len(upstream),
+        unsettled=_unsettled(frames) if live else None,
     )
     return replace(second, score=second_score(second))
+
+
+def _unsettled(frames: Sequence[FrameResult]) -> Unsettled | None:
+    """None where the channel's record could change nothing."""
+    counts = Counter((frame.unsettled, frame.fresh) for frame in frames if frame.unsettled)
+    whole, dark = (
+        counts[each, True] + counts[each, False] for each in (Reception.WHOLE, Reception.DARK)
+    )
+    unmeasured = sum(frame.status is Status.UNMEASURED for frame in frames)
+    if counts.total() == whole and not 0 < whole == unmeasured:
+        return None
+    at_s = frames[0].channel_time_s
+    return Unsettled(
+        whole_frames=whole,
+        damaged_frames=counts[Reception.DAMAGED, True],
+        missing_frames=counts[Reception.DAMAGED, False],
+        dark_frames=dark,
+        channel_time=None
+        if at_s is None
+        else round(at_s - frames[0].time_s + second_of(frames[0].time_s)),
+    )

@@ -1,56 +1,106 @@
-"""The figures of a whole run, in constant memory."""
+"""The figures of a whole run, in bounded memory. They count seconds as a report does."""
 
 from __future__ import annotations
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
-from rrvq_common.results.second import Estimate, Second, psnr_db
+from rrvq_common.results.second import Estimate, Outcome, Second, psnr_db
+from rrvq_common.results.settlement import Record, reach, settle
 from rrvq_receiver.scoring.score import run_score
+
+# So many seconds wait for the channel's record, at about 400 bytes each. The headend settles the
+# older ones too, but they stay unsettled in the summary.
+MOST_UNSETTLED = 6 * 3600
+_COUNTS = ("frames", "damaged_frames", "missing_frames", "unmeasured_frames", "upstream_frames")
+
+
+@dataclass
+class _Scores:
+    """The scores of some seconds, weighted by their frames."""
+
+    frames: int = 0
+    total: float = 0.0
+    worst: float = 5.0
+
+    def add(self, second: Second) -> None:
+        if second.score is not None:
+            self.frames += second.frames
+            self.total += second.score * second.frames
+            self.worst = min(self.worst, second.score)
 
 
 class Summary:
+    """A run's totals. Call `settle` at its end."""
+
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
+        self._outcomes: Counter[Outcome] = Counter()
         self._causes: Counter[str] = Counter()
         self._sums: defaultdict[str, float] = defaultdict(float)
         self._seconds_with: Counter[str] = Counter()
-        self._squared_error = self._score_sum = self._worst_mse = 0.0
-        self._worst_score = 5.0
+        self._squared_error = self._worst_mse = 0.0
+        self._estimated_frames = self._unsettled = 0
+        self._counted, self._others = _Scores(), _Scores()
+        self._waiting: deque[Second] = deque()
 
     def __bool__(self) -> bool:
-        return bool(self._counts)
+        return bool(self._counts or self._waiting)
 
-    def add(self, second: Second) -> None:
-        self._counts.update(
-            frames=second.frames,
-            damaged_frames=second.damaged_frames,
-            missing_frames=second.missing_frames,
-            unmeasured_frames=second.unmeasured_frames,
-            seconds=1,
-            errored_seconds=int(second.damaged_frames + second.missing_frames > 0),
-        )
-        self._causes[second.cause.value] += 1
+    def add(self, second: Second, shift_s: int = 0) -> None:
+        """`shift_s` takes a live second from run time to the headend's."""
         for name, value in second.metrics.items():
             self._sums[name] += value
             self._seconds_with[name] += 1
-        if second.score is not None:
-            self._score_sum += second.score * second.frames
-            self._worst_score = min(self._worst_score, second.score)
         if second.estimate:
-            self._squared_error += second.estimate.mse * (second.frames - second.unmeasured_frames)
+            frames = second.frames - second.unmeasured_frames
+            self._estimated_frames += frames
+            self._squared_error += second.estimate.mse * frames
             self._worst_mse = max(self._worst_mse, second.estimate.mse)
+        if second.unsettled is None:
+            self._count(second)
+            return
+        self._waiting.append(
+            replace(second, start=second.start + shift_s, worst_map=None, metrics={})
+        )
+        if len(self._waiting) > MOST_UNSETTLED:
+            self._count(self._waiting.popleft())
+
+    def settle(self, fetch: Callable[[range], Record | None]) -> None:
+        """Settle the waiting seconds as the headend will, as far as its record is to be had."""
+        needed = [reach(second) for second in self._waiting]
+        record = None
+        if needed:
+            record = fetch(range(min(r.start for r in needed), max(r.stop for r in needed)))
+        for seconds in needed:
+            second = self._waiting.popleft()
+            covered = record and record.start <= seconds.start and seconds.stop <= record.end
+            self._count(settle(second, record) if record and covered else second)
 
     def to_json(self) -> dict[str, Any]:
         """A PSNR is null where it is infinite or unmeasured; `mse` tells the two apart."""
-        frames = self._counts["frames"]
-        measured = frames - self._counts["unmeasured_frames"]
-        mse = self._squared_error / measured if measured else None
+        self.settle(lambda _: None)
+        outcomes = self._outcomes
+        mse = self._squared_error / self._estimated_frames if self._estimated_frames else None
+        # As in a report, the score is of the measured seconds that were good before delivery.
+        scores = self._counted if self._counted.frames else self._others
+        seconds = {
+            "seconds": outcomes.total(),
+            "errored_seconds": outcomes[Outcome.ERRORED],
+            "upstream_seconds": outcomes[Outcome.UPSTREAM],
+            "no_reference_seconds": outcomes[Outcome.NO_REFERENCE],
+            "unsettled_seconds": self._unsettled,
+        }
         return {
-            "score": run_score(self._score_sum / frames, self._worst_score) if frames else None,
-            "worst_second_score": self._worst_score if frames else None,
+            "score": run_score(scores.total / scores.frames, scores.worst)
+            if scores.frames
+            else None,
+            "worst_second_score": scores.worst if scores.frames else None,
             **self._counts,
+            **(seconds if self else {}),
             "mse": mse,
             "psnr_db": finite_psnr_db(mse),
             "worst_second_psnr_db": finite_psnr_db(self._worst_mse),
@@ -63,15 +113,33 @@ class Summary:
             return "Nothing was measured."
         figures = self.to_json()
         causes = ", ".join(f"{count} {cause}" for cause, count in self._causes.most_common())
+        others = "".join(
+            f", {figures[key]} {words}"
+            for key, words in (
+                ("upstream_seconds", "upstream"),
+                ("no_reference_seconds", "without a reference"),
+            )
+            if figures[key]
+        )
         lines = [
             "Score {score:.2f} of 5, in the worst second {worst_second_score:.2f}",
             "{frames} frames: {damaged_frames} damaged, {missing_frames} missing, "
             "{unmeasured_frames} unmeasured",
-            "{seconds} seconds: {errored_seconds} errored. By cause: " + causes,
+            "{seconds} seconds: {errored_seconds} errored" + f"{others}. By cause: {causes}",
         ]
+        if self._unsettled:
+            lines.append("{unsettled_seconds} seconds are still to be settled by the headend")
         if figures["psnr_db"] is not None:
             lines.append("PSNR {psnr_db:.1f} dB, in the worst second {worst_second_psnr_db:.1f} dB")
         return "\n".join(lines).format(**figures)
+
+    def _count(self, second: Second) -> None:
+        self._counts.update({name: getattr(second, name) for name in _COUNTS})
+        self._outcomes[second.outcome] += 1
+        self._causes[second.cause.value] += 1
+        self._unsettled += second.unsettled is not None
+        counted = second.outcome in (Outcome.CLEAN, Outcome.ERRORED)
+        (self._counted if counted else self._others).add(second)
 
 
 def finite_psnr_db(mse: float | None) -> float | None:

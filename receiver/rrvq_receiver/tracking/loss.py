@@ -31,7 +31,7 @@ def find_lost(picture: Picture, parameters: Parameters, shape: tuple[int, int]) 
             second = next(read_slices(picture.following, parameters, shape), None)
             if second and second.field not in (0, *fields):
                 _mark_unit(lost, picture.following, parameters)
-    if picture.frame.is_corrupt and not lost.any():
+    if picture.corrupt and not lost.any():
         lost[:] = UNLOCATED
     return lost
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 import grpc
 
+from rrvq_common.clock import Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import MAX_BATCH_BLOCKS, START_RANGE, check_name, map_blocks
 from rrvq_common.results.second import Second
@@ -17,7 +18,6 @@ from rrvq_common.v1.results_pb2 import UploadRequest
 from rrvq_common.v1.results_pb2_grpc import ResultsStub
 from rrvq_common.wire import channel_metadata
 from rrvq_receiver.client.connection import mistake, printable
-from rrvq_receiver.clock import Clock
 from rrvq_receiver.upload.unsynced import Unsynced
 from rrvq_receiver.upload.write_buffer import WriteBuffer
 

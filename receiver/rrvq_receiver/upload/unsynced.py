@@ -14,11 +14,11 @@ from itertools import groupby
 
 import sqlalchemy as sa
 
+from rrvq_common.clock import TOLERANCE_S, Clock
 from rrvq_common.results.codec import decode_second
 from rrvq_common.results.second import Second
 from rrvq_common.storage.schema import feeds, metadata, outbox
 from rrvq_common.storage.store import Store
-from rrvq_receiver.clock import TOLERANCE_S, Clock
 
 # 2025: a clock that showed less had never been set.
 _EARLIEST_BOOT_S = 1_735_689_600

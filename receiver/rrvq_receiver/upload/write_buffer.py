@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import groupby, islice
 
+from rrvq_common.clock import Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import decode_second, encode_second
 from rrvq_common.results.second import Second
 from rrvq_common.storage.store import Pending
 from rrvq_common.v1.results_pb2 import SecondResult
-from rrvq_receiver.clock import Clock
 
 MAX_SECONDS = 3600
 # The write-ahead log needs room for a whole transaction, on a disk that may have little.

@@ -13,11 +13,11 @@ from socketserver import StreamRequestHandler, TCPServer
 import numpy as np
 import pytest
 
+from rrvq_common.clock import Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import SignalLoss
 from rrvq_common.sources import live, pipe, streamed, url
 from rrvq_common.sources.opening import open_video
-from support.clocks import StillClock
 from support.listening import MOST, assert_shows, digests, events_until, rtp_by_ffmpeg
 from support.processes import RRVQ, TIMEOUT_S
 from support.structures import FRAMES, coded, pictures_of
@@ -158,7 +158,7 @@ def test_a_live_url_is_called_again_and_is_silent_meanwhile(web, caplog):
 
 
 def test_a_live_playlist_is_played_at_its_own_pace(web, monkeypatch):
-    StillClock(monkeypatch, streamed)
+    monkeypatch.setattr(streamed, "CLOCK", Clock(steady_s=lambda: 0))
     web.pages["/open.m3u8"] = PLAYLIST.encode()
     with open_video(f"http://{web.host}/open.m3u8") as video:
         assert video.live

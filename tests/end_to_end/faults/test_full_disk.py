@@ -7,12 +7,12 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from rrvq_common.clock import Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.storage.store import open_store
 from rrvq_headend.channels import archive, channel
-from rrvq_receiver.clock import Clock
 from rrvq_receiver.upload import write_buffer
 from rrvq_receiver.upload.outbox import Outbox
 from sample_seconds import T0, clean
@@ -98,7 +98,7 @@ def test_the_channel_of_a_file_waits_for_room(monkeypatch, caplog):
 
 
 def test_a_live_channel_that_fills_the_disk_itself_shortens_its_window(monkeypatch):
-    frames = [Announced(n, n, n, CLOCK_HZ, 16, 16, 0, False, 0) for n in range(100)]
+    frames = [Announced(n, n, n, CLOCK_HZ, 16, 16) for n in range(100)]
     append = archive.Archive.append
 
     def append_within_25_frames(self, frame, projections):
@@ -107,7 +107,7 @@ def test_a_live_channel_that_fills_the_disk_itself_shortens_its_window(monkeypat
         append(self, frame, projections)
 
     monkeypatch.setattr(archive.Archive, "append", append_within_25_frames)
-    monkeypatch.setattr(channel, "extract", lambda *_: ((f, np.zeros(4, "u2")) for f in frames))
+    monkeypatch.setattr(channel, "announce", lambda *_: ((f, np.zeros(4, "u2")) for f in frames))
     with closing(channel.Channel("one", f"udp://127.0.0.1:{free_port()}", SCHEME)) as served:
         wait_for(lambda: served.archive.end == 100)
         assert served.archive.announced(0, 100) == frames[80:]

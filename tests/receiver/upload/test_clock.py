@@ -8,15 +8,14 @@ from types import SimpleNamespace
 
 import pytest
 
+from rrvq_common.clock import Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import SignalLoss
 from rrvq_headend.rpc import results_service
 from rrvq_headend.server import serve
 from rrvq_receiver import session
-from rrvq_receiver.alignment import timeline
 from rrvq_receiver.client.connection import connect
 from rrvq_receiver.client.link import Link
-from rrvq_receiver.clock import Clock
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.upload.outbox import Outbox
 from rrvq_receiver.upload.unsynced import Unsynced
@@ -40,7 +39,7 @@ class Box:
 
     def measure(self, clock, outbox, count):
         for _ in range(count):
-            start = round(clock.run_time(self.true_s + self.error_s))
+            start = round(clock.steady_time(self.true_s + self.error_s) + clock.trim_s)
             outbox.add([replace(damaged(0), start=start)])
             self.true_s += 1
 
@@ -145,12 +144,14 @@ def test_after_a_reboot_only_a_good_clock_is_believed(
 def test_a_slow_reply_moves_nothing_and_drift_moves_no_whole_second():
     clock = Box(0).clock()
     clock.learn(T0 + 1, sent_s=0, received_s=20)
-    assert (clock.shift_s, clock.run_time(T0)) == (0, T0)
+    assert (clock.shift_s, clock.steady_time(T0) + clock.trim_s) == (0, T0)
     for hour in range(1, 49):
         clock.learn(T0 + 3600.2 * hour, 3600 * hour - 0.01, 3600 * hour + 0.01)
-    assert clock.shift_s == 0 and clock.run_time(T0) == pytest.approx(T0 + 9.6, abs=0.02)
+    assert clock.shift_s == 0 and clock.steady_time(T0) + clock.trim_s == pytest.approx(
+        T0 + 9.6, abs=0.02
+    )
     clock.learn(T0 - 1000, 0, 0)
-    assert clock.shift_s + clock.run_time(T0) == pytest.approx(T0 - 1000)
+    assert clock.shift_s + clock.steady_time(T0) + clock.trim_s == pytest.approx(T0 - 1000)
 
 
 @pytest.mark.parametrize("step_s", [START_S, -3600, 7])
@@ -162,16 +163,15 @@ def test_a_step_of_the_clock_changes_no_live_result(monkeypatch, step_s):
     def run(step_s):
         box = Box(START_S - T0 - step_s)
         clock, seconds = box.clock(), []
-        for module in (session, timeline):
-            monkeypatch.setattr(module, "CLOCK", clock)
+        monkeypatch.setattr(session, "CLOCK", clock)
 
         def stamp(true_s):
-            return true_s - step_s * (true_s < START_S + 2.7)
+            return clock.steady_time(true_s - step_s * (true_s < START_S + 2.7))
 
         def stamped():
             for time_s, event in events:
                 box.true_s = T0 + time_s + 1
-                box.error_s = stamp(START_S + time_s + 1) - box.true_s
+                box.error_s = START_S - T0 - step_s * (time_s + 1 < 2.7)
                 if isinstance(event, SignalLoss):
                     # Off the frames' own times, where rounding would decide.
                     yield SignalLoss(stamp(event.since_s), stamp(event.until_s + 0.01))
@@ -183,5 +183,5 @@ def test_a_step_of_the_clock_changes_no_live_result(monkeypatch, step_s):
         return [(s.start + clock.shift_s - START_S, s.frames, s.cause) for s in seconds]
 
     steady = run(0)
-    assert [start for start, *_ in steady] == [0, 1, 2, 3]
+    assert [start for start, *_ in steady] == [0, 1, 2, 3, 4]
     assert run(step_s) == steady

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from rrvq_common.clock import Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import MAX_BATCH_BLOCKS, encode_second
 from rrvq_common.storage.store import Pending
@@ -13,7 +14,6 @@ from rrvq_common.v1.results_pb2 import SecondResult
 from rrvq_headend.rpc import results_service
 from rrvq_headend.server import serve
 from rrvq_receiver.client.connection import connect
-from rrvq_receiver.clock import Clock
 from rrvq_receiver.upload import outbox, write_buffer
 from rrvq_receiver.upload.outbox import Outbox
 from sample_seconds import T0, clean

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import BinaryIO
@@ -11,7 +12,8 @@ import numpy as np
 
 from rrvq_common.decode.datagram_decoder import DatagramDecoder
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import Picture
+from rrvq_common.media.picture import Picture, SignalLoss
+from rrvq_common.media.timeline import DARK_S
 from rrvq_common.sources.capture.dissection import CapturedPayloads
 from rrvq_common.sources.capture.flows import CapturedFlow, CapturedTraffic, video_flows
 from rrvq_common.sources.source_spec import Source
@@ -21,10 +23,14 @@ from rrvq_common.transport.datagrams import Datagrams
 # Each batch costs over a millisecond, whatever its size.
 _BATCH_S = 0.12
 _MOST_LISTED = 30
+# A longer gap is taken for two captures that were joined, or for a clock that was set.
+_LONGEST_OUTAGE_S = 3600
 log = logging.getLogger(__name__)
 
 
-def read_capture(file: BinaryIO, source: Source, *, motion: bool) -> Generator[Picture]:
+def read_capture(
+    file: BinaryIO, source: Source, *, motion: bool
+) -> Generator[Picture | SignalLoss]:
     flow = choose_flow(video_flows(file, source.name), source)
     if flow.partial_datagrams:
         fault = f"{flow.partial_datagrams} datagrams are IP fragments or were not captured in full"
@@ -33,9 +39,9 @@ def read_capture(file: BinaryIO, source: Source, *, motion: bool) -> Generator[P
         log.warning("%s: %s; the pictures that need them are not measured", source.name, fault)
     decoder = DatagramDecoder(motion=motion, program=source.program, rtp_video=flow.rtp_video)
     seen = False
-    for picture in _decode(decoder, flow_datagrams(file, flow)):
-        seen = True
-        yield picture
+    for event in _decode(decoder, flow_datagrams(file, flow)):
+        seen |= isinstance(event, Picture)
+        yield event
     if not seen:
         cause = decoder.diagnosis() or "it lacks a key frame with its headers"
         raise RrvqError(f"{source.name} has no picture in its flow of {flow}: {cause}")
@@ -77,8 +83,16 @@ def _batches(payloads: CapturedPayloads) -> list[np.ndarray]:
     return np.split(np.arange(len(payloads.starts)), np.flatnonzero(cuts) + 1)
 
 
-def _decode(decoder: DatagramDecoder, batches: Iterator[Datagrams]) -> Iterator[Picture]:
+def _decode(
+    decoder: DatagramDecoder, batches: Iterator[Datagrams]
+) -> Iterator[Picture | SignalLoss]:
+    last_s = math.inf
     for batch in batches:
+        now_s = float(batch.arrival_s[0])
+        if DARK_S <= now_s - last_s < _LONGEST_OUTAGE_S:
+            yield from decoder.idle(now_s)
+            yield SignalLoss(last_s, now_s, overloaded=batch.overloaded)
+        last_s = float(batch.arrival_s[-1])
         yield from decoder.push(batch)
     # A capture ends in mid-picture, which must not count as damage.
     yield from (replace(picture, overloaded=True) for picture in decoder.flush())

@@ -60,7 +60,7 @@ class DatagramReader:
     def __init__(self, udp: socket.socket) -> None:
         self.count = 0
         self._udp = udp
-        self._drops = 0
+        self._drops = self._told = 0
         self._address_at = slice(4, 8) if udp.family == socket.AF_INET else slice(8, 24)
         # Mapped by hand, so that only the pages that datagrams touch take memory.
         self._slots = np.frombuffer(mmap.mmap(-1, SLOTS * _SLOT_BYTES), np.uint8).reshape(SLOTS, -1)
@@ -111,11 +111,12 @@ class DatagramReader:
         return datagrams, senders
 
     def has_dropped(self) -> bool:
-        """Whether the kernel has dropped datagrams since the last one that was taken."""
+        """Whether the kernel has dropped datagrams since it was last asked, or one was taken."""
         if self._libc:
             with suppress(OSError, struct.error):
                 figures = self._udp.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
-                return _MEMINFO.unpack(figures)[-1] != self._drops
+                before, self._told = self._told, _MEMINFO.unpack(figures)[-1]
+                return self._told not in (before, self._drops)
         return False
 
     def _reset(self) -> None:

@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 
+from rrvq_common.clock import CLOCK
 from rrvq_common.decode.datagram_decoder import DatagramDecoder
 from rrvq_common.sources.live import TICK_S, Arrival, Inbox, live_video
 from rrvq_common.sources.source_spec import Source
@@ -50,7 +51,7 @@ class SocketReader:
             readable = select.poll()
             readable.register(udp, select.POLLIN)
             while not inbox.closed.is_set():
-                now_s = time.time()
+                now_s = CLOCK.now_s()
                 if readable.poll(1000 * TICK_S):
                     self._gather(min(rest_s, _BATCH_S / 3))
                 if self._reader.count:
@@ -67,6 +68,7 @@ class SocketReader:
             self._reader.fill()
 
     def _arrival(self, batch: Datagrams, senders: np.ndarray) -> Arrival:
+        batch = replace(batch, arrival_s=_in_steady_time(batch.arrival_s))
         since_s, until_s = float(batch.arrival_s[0]), float(batch.arrival_s[-1])
         # The kernel filters senders only for multicast, and only on Linux.
         if self._address.senders:
@@ -85,3 +87,11 @@ class SocketReader:
                 ", ".join(found),
             )
         return Arrival(since_s, until_s, batch, batch.data.size, batch.overloaded)
+
+
+def _in_steady_time(stamps_s: np.ndarray) -> np.ndarray:
+    """The kernel stamps datagrams by the local clock, which may be set at any moment."""
+    first_s, last_s = (CLOCK.steady_time(float(each)) - each for each in stamps_s[[0, -1]])
+    if abs(first_s - last_s) < 1e-3:
+        return stamps_s + first_s
+    return np.array([CLOCK.steady_time(each) for each in stamps_s.tolist()])

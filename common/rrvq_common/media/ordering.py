@@ -13,6 +13,8 @@ LOSS_MEMORY_FRAMES = 32
 
 
 class Ordering:
+    """A short queue that holds a picture back only when its timestamp does not follow."""
+
     def __init__(self) -> None:
         self._held: list[Picture] = []
         self._last: Picture | None = None

@@ -27,7 +27,10 @@ def _boot_id() -> str:
 
 
 class Clock:
-    """Run time is `base_s` plus the time since `boot`, and at first equals the local clock's.
+    """The clock of a live run, at either end.
+
+    Steady time is `base_s` plus the time since `boot`, and at first equals the local clock's.
+    Sources stamp their input with it. Run time is steady time plus `trim_s`.
 
     A second is measured in run time and stored `shift_s` later. Whole seconds of the offset to the
     headend go into that shift. The rest, and drift, go into run time, which the timeline creeps
@@ -48,7 +51,7 @@ class Clock:
         self._settings = deque([(-math.inf, self.base_s)], _KEPT_STEPS)
         self._seen_s = steady_s()
         self._shift_s: int | None = None
-        self._trim_s = 0.0
+        self.trim_s = 0.0
         self._warned = False
         self._lock = threading.Lock()
 
@@ -63,19 +66,27 @@ class Clock:
             return self._shift_s
         return round(self._look()[-1][1] - self.base_s)
 
-    def run_time(self, stamp_s: float) -> float:
-        """The run time at which the local clock showed `stamp_s`, perhaps before a step."""
+    def now_s(self) -> float:
+        """The steady time."""
+        return self.base_s + self.steady_s()
+
+    def run_s(self) -> float:
+        """The run time."""
+        return self.now_s() + self.trim_s
+
+    def steady_time(self, stamp_s: float) -> float:
+        """The steady time at which the local clock showed `stamp_s`, perhaps before a step."""
         settings = self._look()
         leads = (
             lead_s
             for since_s, lead_s in reversed(settings)
             if since_s <= stamp_s - lead_s <= self._seen_s + _LEAST_STEP_S
         )
-        return stamp_s + (self.base_s - next(leads, settings[-1][1])) + self._trim_s
+        return stamp_s + (self.base_s - next(leads, settings[-1][1]))
 
     def learn(self, headend_s: float, sent_s: float, received_s: float) -> None:
         """The headend's clock showed `headend_s` at some moment between two steady times."""
-        offset_s = self.shift_s + self._trim_s
+        offset_s = self.shift_s + self.trim_s
         least_s = headend_s - received_s - self.base_s
         round_trip_s = received_s - sent_s
         if not least_s <= offset_s <= least_s + round_trip_s:
@@ -84,9 +95,9 @@ class Clock:
         shift_s = self._shift_s
         if shift_s is None:
             shift_s = round(offset_s)
-        elif abs(change_s := offset_s - shift_s - self._trim_s) > TOLERANCE_S:
+        elif abs(change_s := offset_s - shift_s - self.trim_s) > TOLERANCE_S:
             shift_s += round(change_s)
-        self._shift_s, self._trim_s = shift_s, offset_s - shift_s
+        self._shift_s, self.trim_s = shift_s, offset_s - shift_s
         error_s = self._look()[-1][1] - self.base_s - offset_s
         if abs(error_s) > TOLERANCE_S and not self._warned:
             log.warning(

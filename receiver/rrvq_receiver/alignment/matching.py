@@ -1,0 +1,347 @@
+"""Which frame of the reference a picture is: a state machine without I/O or clock.
+
+An equal digest decides. Timestamps match the other pictures, for as long as they keep being right,
+and the headend's search by digest those that timestamps cannot.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from rrvq_common.media.timeline import DARK_S, LONGEST_GAP_S
+from rrvq_common.media.timestamps import CLOCK_HZ, ticks_between
+from rrvq_common.reference.announcement import Announced
+from rrvq_common.results.origin import Condition, Reception
+from rrvq_common.results.settlement import LONGEST_DELAY_S, LONGEST_LEAD_S
+from rrvq_receiver.alignment.questions import Asking, Guess, Locate, Location, Sighting
+from rrvq_receiver.alignment.reference_window import ReferenceWindow
+
+SEARCH_FRAMES = 128
+NEAR_FRAMES = 16
+LONGEST_GAP_FRAMES = 20_000
+# A search costs a round trip, so after one has failed the next waits for so many frames.
+ASK_EVERY_FRAMES = 15
+# One jump of the timestamps leaves them trusted; two in close succession do not.
+TRUST_DECAY = 0.9
+TRUST_NEEDED = 0.85
+# A picture that is out of order is no further than this from its turn.
+_DISORDER_S = 2
+# Where the delay is known, a guess holds once the headend has gone this long without a pause.
+_STEADY_S = 3
+# A live headend may have lost one picture or two on its own feed.
+_MISSES_TO_DISOWN = 3
+
+
+class Lock(Enum):
+    """How sure the receiver is of its position in the reference."""
+
+    SEARCHING = auto()
+    # Searching too, after whole pictures that the headend does not have.
+    FOREIGN = auto()
+    # Without any picture: the frames that the headend has at the same time.
+    GUESSED = auto()
+    # At one of several equal pictures, so a jump is a correction and no loss.
+    AMBIGUOUS = auto()
+    LOCKED = auto()
+
+
+class Basis(Enum):
+    """What a match rests on."""
+
+    DIGEST = auto()
+    # The headend has recognised the coded picture, or some of the picture's blocks.
+    RECOGNISED = auto()
+    TIMESTAMP = auto()
+    # It was the next frame, and there is no timestamp to go by.
+    ORDER = auto()
+    # It was the next frame, though its timestamp says otherwise.
+    NOTHING = auto()
+
+
+class Match(NamedTuple):
+    """A picture's frame, and the frames before it that no picture came for.
+
+    `anew` says that it does not go on from the match before.
+    """
+
+    announced: Announced
+    basis: Basis
+    skipped: Sequence[Announced] = ()
+    anew: bool = False
+
+
+class Miss(Enum):
+    """Why a picture has no frame."""
+
+    LATE = auto()  # Its turn on screen has passed.
+    UNANNOUNCED = auto()  # The headend's own input lacked it.
+    NO_REFERENCE = auto()
+
+
+class Outlook(NamedTuple):
+    """What the reference has in store for a home that gets nothing.
+
+    `absent` says that the headend's own input ends at or soon after the frame that is `due`.
+    """
+
+    due: Announced | None = None
+    absent: bool = False
+
+
+class Matcher:
+    """Gives each frame of the reference to at most one picture, in order."""
+
+    def __init__(self, *, live: bool) -> None:
+        self.lock = Lock.SEARCHING
+        self._live = live
+        self._window: ReferenceWindow | None = None
+        self._not_before: int | None = None
+        self._offset: int | None = None
+        self._trust = 1.0
+        self._recent: deque[int] = deque(maxlen=SEARCH_FRAMES)
+        self._given_up: deque[Announced] = deque(maxlen=LONGEST_GAP_FRAMES)
+        self._unasked = ASK_EVERY_FRAMES
+        self._misses = 0
+        self._unannounced_s = 0.0
+        self._steady_from = 0
+
+    def release(self, lock: Lock = Lock.SEARCHING) -> None:
+        """Give the position up."""
+        if self._window and self.lock is Lock.LOCKED:
+            self._not_before = self._window.first
+        self.lock, self._window = lock, None
+
+    def match(self, sighting: Sighting) -> Asking[Match | Miss]:
+        if self.lock is Lock.GUESSED:
+            self.release()
+            self._unasked = ASK_EVERY_FRAMES
+        self._unasked += 1
+        if (window := self._window) is None:
+            return (yield from self._search(sighting))
+        found = yield from self._follow(window, sighting)
+        if found is Miss.UNANNOUNCED:
+            self._unannounced_s += sighting.picture.duration / CLOCK_HZ
+            # No more pictures can be lacking than fit into the headend's pauses.
+            lacking_s = sum(frame.pause_s for frame in window.at_hand(NEAR_FRAMES))
+            found = Miss.NO_REFERENCE if self._unannounced_s > lacking_s + DARK_S else found
+        if self._wants_search(found, sighting):
+            certain = isinstance(found, tuple) and found[1] in (Basis.DIGEST, Basis.TIMESTAMP)
+            where: Location = yield self._locate(sighting, patient=not certain)
+            # One of several equal pictures is no better than the frame that we have.
+            wanted = not (certain and where.ambiguous)
+            if wanted and (match := (yield from self._jump(where, sighting))):
+                return match
+        if found is Miss.NO_REFERENCE:
+            self.release()
+        return found if isinstance(found, Miss) else self._advance(window, *found, sighting)
+
+    def look_ahead(self, *, delay_known: bool) -> Asking[Outlook]:
+        """While no picture comes. Without a position, it tries to guess one from the time."""
+        if self.lock is Lock.AMBIGUOUS and self._live:
+            self.release()
+        self._unasked += 1
+        if self._window is None and self._live and self._unasked >= ASK_EVERY_FRAMES:
+            self._unasked = 0
+            yield from self._guess(_STEADY_S if delay_known else LONGEST_DELAY_S)
+        if (window := self._window) is None:
+            return Outlook()
+        guessed = self.lock is Lock.GUESSED
+        ahead_s = LONGEST_LEAD_S if guessed and not delay_known else DARK_S
+        paused = False
+        due = last = yield from window.get(window.first)
+        if due is not None:
+            count = round(ahead_s * CLOCK_HZ / due.duration)
+            last = yield from window.get(due.frame + count)
+            paused = any(frame.pause_s >= DARK_S / 2 for frame in window.at_hand(count + 1))
+        if guessed and (paused or last is None):
+            self.release()
+            return Outlook()
+        if last is None and not window.absent and due is None:
+            self.release()
+        return Outlook(due, paused or (last is None and window.absent))
+
+    def give_up(self) -> Announced:
+        """The time of the frame that is due has passed without its picture."""
+        assert self._window is not None
+        self._given_up.append(frame := self._pop(self._window))
+        return frame
+
+    def _search(self, sighting: Sighting) -> Asking[Match | Miss]:
+        intra = sighting.picture.kind == "I"
+        if self._unasked < ASK_EVERY_FRAMES and not intra:
+            return Miss.NO_REFERENCE
+        where: Location = yield self._locate(sighting, patient=True)
+        if match := (yield from self._jump(where, sighting)):
+            return match
+        if where.conclusive and sighting.home is Reception.WHOLE:
+            self._misses += 1
+            if self._misses >= (_MISSES_TO_DISOWN if self._live else 1):
+                self.lock = Lock.FOREIGN
+        return Miss.NO_REFERENCE
+
+    def _locate(self, sighting: Sighting, *, patient: bool) -> Locate:
+        self._unasked = 0
+        locked = self._window is not None and self.lock is Lock.LOCKED
+        first = self._window.first if self._window and locked else self._not_before
+        return Locate(sighting, first, patient)
+
+    def _wants_search(self, found: tuple[Announced, Basis] | Miss, sighting: Sighting) -> bool:
+        """Whether the headend may know better than the window does."""
+        picture = sighting.picture
+        if isinstance(found, Miss):
+            return found is Miss.NO_REFERENCE
+        if picture.shows_loss or (self._unasked < ASK_EVERY_FRAMES and picture.kind != "I"):
+            return False
+        frame, basis = found
+        novel = sighting.digest not in self._recent
+        if self.lock is Lock.AMBIGUOUS:
+            return novel or basis is not Basis.DIGEST
+        if basis is Basis.TIMESTAMP:
+            # Nothing explains why it differs, unless it is another frame.
+            return novel and sighting.home is Reception.WHOLE and frame.condition is Condition.WHOLE
+        return basis is not Basis.DIGEST
+
+    def _jump(self, where: Location, sighting: Sighting) -> Asking[Match | None]:
+        """Go to the frame that the headend has found."""
+        if where.frame is None:
+            return None
+        window = self._window
+        ahead = window is not None and 0 <= where.frame - window.first <= LONGEST_GAP_FRAMES
+        frame = (yield from window.get(where.frame)) if window and ahead else None
+        pts = sighting.picture.pts
+        anew = frame is None or (self.lock is Lock.AMBIGUOUS and not self._on_time(frame, pts))
+        if anew or window is None:
+            window = ReferenceWindow(where.frame)
+            frame = yield from window.get(where.frame)
+        if frame is None:
+            return None
+        if anew:
+            self._window, self._offset, self._trust = window, None, 1.0
+        if anew or not where.ambiguous:
+            self.lock = Lock.AMBIGUOUS if where.ambiguous else Lock.LOCKED
+        self._misses, self._unasked = 0, 0 if where.ambiguous else ASK_EVERY_FRAMES
+        basis = Basis.DIGEST if frame.digest == sighting.digest else Basis.RECOGNISED
+        return self._advance(window, frame, basis, sighting)._replace(anew=anew)
+
+    def _guess(self, back_s: float) -> Asking[None]:
+        """A home of unknown delay may be showing any moment of a long stretch of the channel."""
+        now = yield Guess(0)
+        since = None if now is None else (yield Guess(back_s))
+        if now is None or since is None or since < self._steady_from:
+            return
+        window = ReferenceWindow(since)
+        if (frame := (yield from window.get(now))) is None:
+            return
+        for _ in range(now - since):
+            if (passed := window.pop()).pause_s >= DARK_S / 2:
+                self._steady_from = passed.frame + 1
+        if (
+            since >= self._steady_from
+            and (now - since) * frame.duration >= _STEADY_S * CLOCK_HZ / 1.1
+        ):
+            self.lock, self._window = Lock.GUESSED, window
+
+    def _follow(
+        self, window: ReferenceWindow, sighting: Sighting
+    ) -> Asking[tuple[Announced, Basis] | Miss]:
+        digest, pts, lossy = sighting.digest, sighting.picture.pts, sighting.picture.shows_loss
+        if self._given_up and self._is_late(window, pts):
+            return Miss.LATE
+        if (expected := (yield from window.get(window.first))) is None:
+            return Miss.NO_REFERENCE
+        # A picture that was seen before may be a still, a loop or a concealment: it proves little.
+        if digest == expected.digest and self._on_time(expected, pts):
+            return expected, Basis.DIGEST
+        novel = digest not in self._recent
+        telling = novel and (not lossy or digest == expected.digest)
+        if telling and (near := self._by_digest(window, digest, pts)):
+            return near, Basis.DIGEST
+        trusted = self._trust >= TRUST_NEEDED and self._lead(expected, pts) is not None
+        timed = (yield from self._by_time(window, pts)) if trusted else None
+        if isinstance(timed, Announced) and timed.digest == digest:
+            return timed, Basis.DIGEST
+        if digest == expected.digest and timed is not Miss.UNANNOUNCED:
+            return expected, Basis.DIGEST
+        if novel and not (lossy and isinstance(timed, Announced)):
+            yield from window.get(expected.frame + NEAR_FRAMES)
+            if near := self._by_digest(window, digest, pts):
+                return near, Basis.DIGEST
+        if timed is not None:
+            return timed if isinstance(timed, Miss) else (timed, Basis.TIMESTAMP)
+        if trusted and expected.pause_s:
+            return Miss.UNANNOUNCED
+        return expected, Basis.NOTHING if trusted else Basis.ORDER
+
+    def _is_late(self, window: ReferenceWindow, pts: int | None) -> bool:
+        """A decoder holds pictures back over an outage, and a line may deliver them late."""
+        return (
+            pts is not None
+            and self._offset is not None
+            and any(self._on_time(frame, pts) for frame in self._given_up)
+            and not any(self._on_time(frame, pts) for frame in window.at_hand(SEARCH_FRAMES))
+        )
+
+    def _by_digest(self, window: ReferenceWindow, digest: int, pts: int | None) -> Announced | None:
+        equal = [frame for frame in window.at_hand(SEARCH_FRAMES) if frame.digest == digest]
+        return next((f for f in equal if self._on_time(f, pts)), equal[0]) if equal else None
+
+    def _by_time(self, window: ReferenceWindow, pts: int | None) -> Asking[Announced | Miss | None]:
+        """None if the timestamp is far off, and no splice in the reference explains that."""
+        index = window.first
+        before: tuple[int, Announced] | None = None
+        # No home is so far ahead of a live headend that more would be worth waiting for.
+        near = LONGEST_LEAD_S * CLOCK_HZ
+        while frame := (yield from window.get(index, patient=before is None or before[0] < near)):
+            lead = self._lead(frame, pts) or 0
+            if 2 * abs(lead) < frame.duration:
+                return frame
+            hole = frame.pause_s or frame.condition in (Condition.DAMAGED, Condition.UNSURE)
+            if hole and -(frame.pause_s + _DISORDER_S) * CLOCK_HZ < lead < 0:
+                return Miss.UNANNOUNCED
+            if -_DISORDER_S * CLOCK_HZ < lead < 0:
+                if before is None:
+                    return Miss.LATE
+                return frame if -lead < before[0] else before[1]
+            if 0 < lead < LONGEST_GAP_S * CLOCK_HZ:
+                before = lead, frame
+            elif index - window.first >= NEAR_FRAMES:
+                return None
+            index += 1
+        return Miss.NO_REFERENCE if before else None
+
+    def _lead(self, frame: Announced, pts: int | None) -> int | None:
+        """How many ticks later than this frame the timestamp is."""
+        if pts is None or self._offset is None:
+            return None
+        return ticks_between(frame.pts + self._offset, pts)
+
+    def _on_time(self, frame: Announced, pts: int | None) -> bool:
+        lead = self._lead(frame, pts)
+        return lead is None or 2 * abs(lead) < frame.duration
+
+    def _advance(
+        self, window: ReferenceWindow, frame: Announced, basis: Basis, sighting: Sighting
+    ) -> Match:
+        pts = sighting.picture.pts
+        on_time = self._on_time(frame, pts)
+        skipped = [self._pop(window) for _ in range(frame.frame - window.first)]
+        self._pop(window)
+        if basis in (Basis.DIGEST, Basis.RECOGNISED):
+            self._trust = TRUST_DECAY * self._trust + (1 - TRUST_DECAY) * on_time
+            # Next to a loss, the headend may have had to guess its timestamp.
+            sound = frame.condition in (Condition.WHOLE, Condition.SUSPECT)
+            if pts is not None and (sound or self._offset is None):
+                self._offset = pts - frame.pts
+        if self.lock is Lock.AMBIGUOUS and not on_time:
+            skipped = []
+        self._given_up.clear()
+        self._unannounced_s = 0
+        return Match(frame, basis, skipped)
+
+    def _pop(self, window: ReferenceWindow) -> Announced:
+        frame = window.pop()
+        self._recent.append(frame.digest)
+        return frame

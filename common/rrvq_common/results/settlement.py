@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from enum import IntEnum
 
 from rrvq_common.results.origin import Comparison, Condition, Origin, Reception, attribute
-from rrvq_common.results.second import Cause, Second
+from rrvq_common.results.second import Cause, Outcome, Second
 
 # A home may see a frame this much later than the headend does, or this much sooner.
 LONGEST_DELAY_S, LONGEST_LEAD_S = 60, 10
 # Each end stamps a frame to within a second, so the two may disagree by this much.
 MARGIN_S = 2
+_OF_DELIVERY = (Cause.TRANSMISSION, Cause.FREEZE, Cause.NO_SIGNAL)
 
 
 class ChannelState(IntEnum):
@@ -85,7 +86,9 @@ def settle(second: Second, record: Record) -> Second:
     ):
         count, origin = damaged + missing + whole, _origin(home, near, possible)
         if origin is Origin.UPSTREAM:
-            settled = replace(settled, upstream_frames=settled.upstream_frames + count)
+            # A home may have called some of these frames upstream already.
+            upstream_frames = min(second.frames, settled.upstream_frames + count)
+            settled = replace(settled, upstream_frames=upstream_frames)
         elif origin is not Origin.UNKNOWN:
             settled = replace(
                 settled,
@@ -96,6 +99,10 @@ def settle(second: Second, record: Record) -> Second:
     blamed = settled.damaged_frames or settled.missing_frames
     if settled.upstream_frames and not blamed and second.cause is not Cause.NO_SIGNAL:
         return replace(settled, cause=Cause.SOURCE)
+    if blamed and second.outcome is not Outcome.ERRORED:
+        # The home's estimate is of its other frames, and would call this second perfect.
+        cause = second.cause if second.cause in _OF_DELIVERY else Cause.TRANSMISSION
+        return replace(settled, estimate=None, cause=cause)
     return settled
 
 

@@ -50,10 +50,11 @@ def delete(connection: sa.Connection, table: sa.Table, spans: Collection[Span]) 
 
 
 def put(connection: sa.Connection, table: sa.Table, rows: Collection[tuple]) -> None:
-    """Insert or overwrite. A row has every column, in the table's order, and no None."""
+    """Insert or overwrite. The rows have the table's first columns, in order, and no None."""
     if not rows:
         return
-    names = [f'"{column.name}"' for column in table.c]
+    columns = list(table.c)[: len(next(iter(rows)))]
+    names = [f'"{column.name}"' for column in columns]
     keys = [f'"{column.name}"' for column in table.primary_key]
     changes = ", ".join(f"{name} = excluded.{name}" for name in names if name not in keys)
     head = f"INSERT INTO {table.name} ({', '.join(names)})"
@@ -62,7 +63,7 @@ def put(connection: sa.Connection, table: sa.Table, rows: Collection[tuple]) -> 
         marks = ", ".join("?" * len(names))
         connection.exec_driver_sql(f"{head} VALUES ({marks}) {tail}", list(rows))
     else:
-        arrays = ", ".join(f"%b::{column.type.compile(connection.dialect)}[]" for column in table.c)
+        arrays = ", ".join(f"%b::{column.type.compile(connection.dialect)}[]" for column in columns)
         statement = f"{head} SELECT * FROM unnest({arrays}) {tail}"
         connection.exec_driver_sql(statement, _columns(rows))
 

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import sqlalchemy as sa
 
+from rrvq_common.results.codec import START_RANGE
+from rrvq_common.results.second import Cause
 from rrvq_common.storage.schema import feeds
 
 # A receiver and a channel.
 Names = tuple[str, str]
+# The first packet of a feed that has had none: later than any second.
+NEVER = START_RANGE[1] + 1
 _INSERT = sa.text(
     "INSERT INTO feeds (receiver, channel) VALUES (:receiver, :channel) ON CONFLICT DO NOTHING"
 )
@@ -35,6 +39,25 @@ def find_or_make(connection: sa.Connection, names: Collection[Names]) -> dict[Na
 def lock(connection: sa.Connection, ids: Collection[int]) -> Sequence[sa.Row]:
     query = sa.select(feeds).where(feeds.c.id.in_(ids)).order_by(feeds.c.id)
     return connection.execute(query.with_for_update(key_share=True)).all()
+
+
+def had_packet(cause: Cause, metrics: Mapping[str, float]) -> bool:
+    """Whether anything reached the home in a second, if only what it could not decode."""
+    return cause != Cause.NO_SIGNAL or bool(metrics.get("bit_rate_kbps"))
+
+
+def note_first_packets(
+    connection: sa.Connection, locked: Sequence[sa.Row], seconds: Mapping[int, int]
+) -> None:
+    """Move each feed's first packet back to the second given for its id, if that is earlier."""
+    rows = [
+        {"feed": row.id, "first_packet": seconds[row.id]}
+        for row in locked
+        # A feed with results but no note began at an unknown time, and stays so.
+        if (row.latest is None if row.first_packet is None else seconds[row.id] < row.first_packet)
+    ]
+    if rows:
+        connection.execute(feeds.update().where(feeds.c.id == sa.bindparam("feed")), rows)
 
 
 def _find_all(connection: sa.Connection, names: Collection[Names]) -> dict[Names, int]:

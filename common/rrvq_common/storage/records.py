@@ -31,7 +31,9 @@ def write(database: Database, states: Mapping[str, Mapping[int, ChannelState]]) 
     quarters: dict[tuple[str, int], dict[int, ChannelState]] = defaultdict(dict)
     for channel, seconds in states.items():
         for second, state in seconds.items():
-            quarters[channel, second - second % QUARTER_S][second % QUARTER_S] = state
+            # A row of nothing else would have no first or last second.
+            if state != ChannelState.NOT_RUN:
+                quarters[channel, second - second % QUARTER_S][second % QUARTER_S] = state
     with database.writing() as connection:
         rows = []
         for (channel, start), news in sorted(quarters.items()):

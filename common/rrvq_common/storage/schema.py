@@ -27,6 +27,8 @@ def _packed(name: str) -> sa.Table:
 
 
 # One channel as one home saw it. `latest` is its latest second, as a SecondResult message.
+# `first_packet` is the Unix time of its first second with a packet, or `feeds.NEVER`. It outlasts
+# that second's expiry. It is null if the feed began before that was noted, and has then started.
 feeds = sa.Table(
     "feeds",
     metadata,
@@ -34,6 +36,7 @@ feeds = sa.Table(
     sa.Column("receiver", sa.String(MAX_NAME_CHARS), nullable=False),
     sa.Column("channel", sa.String(MAX_NAME_CHARS), nullable=False),
     sa.Column("latest", sa.LargeBinary),
+    sa.Column("first_packet", sa.BigInteger),
     sa.UniqueConstraint("receiver", "channel"),
 )
 

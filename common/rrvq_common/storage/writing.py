@@ -28,12 +28,14 @@ class Result(NamedTuple):
     entry: bytes
     state: int
     fault: tuple | None
+    had_packet: bool
 
     @classmethod
     def of(cls, second: Second) -> Result:
         message = codec.encode_second(second)
         state, fault = ledger.state_of(second, message), ledger.fault_of(second, message)
-        return cls(message.start, message, details.entry(message), state, fault)
+        had_packet = feeds.had_packet(second.cause, second.metrics)
+        return cls(message.start, message, details.entry(message), state, fault, had_packet)
 
 
 def merge(connection: sa.Connection, arrivals: Mapping[int, Sequence[Result]]) -> set[int]:
@@ -50,6 +52,12 @@ def merge(connection: sa.Connection, arrivals: Mapping[int, Sequence[Result]]) -
     _write_faults(connection, winners, replaced)
     _write_details(connection, winners, replaced, states)
     _write_latest(connection, winners, locked)
+    # Results that lost count too, or the order of arrival would matter.
+    packets = {
+        feed: min((each.start for each in some if each.had_packet), default=feeds.NEVER)
+        for feed, some in arrivals.items()
+    }
+    feeds.note_first_packets(connection, locked, packets)
     aside = {(*key, clashes.fingerprint(each)): each.SerializeToString() for key, each in losers}
     bulk.put(connection, schema.set_aside, [(*key, data) for key, data in aside.items()])
     return {feed for feed, _, _ in aside}
@@ -108,8 +116,8 @@ def _choose(
         message = result.message
         holder = winners[key].message if key in winners else stored.get(key)
         if holder is None and key in taken:
-            # Its detail has expired, so there is nothing to rank against: the second is settled.
-            if result.state != states[key]:
+            # Its detail has expired, so there is nothing to rank against: the second stands.
+            if not _may_count_as(result, states[key]):
                 losers.append((key, message))
         elif holder is None:
             winners[key] = result
@@ -120,6 +128,13 @@ def _choose(
             if not clashes.adds_nothing(loser, winner):
                 losers.append((key, loser))
     return winners, losers
+
+
+def _may_count_as(result: Result, state: int) -> bool:
+    if result.message.HasField("unsettled"):
+        # Settling may have changed its kind and its cause.
+        return result.message.score_hundredths == ledger.score_of(np.array(state))
+    return result.state == state
 
 
 def _write_faults(

@@ -22,6 +22,7 @@ Percent = Annotated[Decimal, Field(ge=0, le=100)]
 Percentile = Annotated[Decimal, Field(ge=0, lt=100)]
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 CauseName = Literal["transmission", "freeze", "no_signal", "compression", "source"]
+OriginName = Literal["delivery", "upstream"]
 WEEKDAYS = get_args(Weekday)
 
 
@@ -53,6 +54,12 @@ class Thresholds(_Table):
     min_measured_s: int = Field(60, ge=1)
     shared_homes: int = Field(3, ge=2)
     shared_percent: Percent = Decimal(25)
+
+    def are_covered(self, measured_s: int, due_s: int) -> bool:
+        """Whether enough was measured to speak for all the seconds that were due."""
+        return measured_s >= max(
+            Decimal(self.min_measured_s), self.min_measured_percent * due_s / 100
+        )
 
 
 class PsnrTarget(_Table):
@@ -158,6 +165,7 @@ class Policy(_Table):
 
     time_zone: str = "UTC"
     causes: tuple[CauseName, ...] = Field(get_args(CauseName), min_length=1)
+    origins: tuple[OriginName, ...] = Field(("delivery",), min_length=1)
     thresholds: Thresholds = Field(default_factory=lambda: Thresholds.model_validate({}))
     targets: Targets = Field(
         default_factory=lambda: Targets(

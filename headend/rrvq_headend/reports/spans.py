@@ -9,8 +9,18 @@ import numpy as np
 
 def of(pairs: Iterable[tuple[int, int]]) -> np.ndarray:
     """The union of (start, end) pairs, in any order."""
-    found = np.array(sorted(pair for pair in pairs if pair[0] < pair[1]), np.int64).reshape(-1, 2)
-    return joined(found[:, 0], np.maximum.accumulate(found[:, 1]))
+    return union(np.array([pair for pair in pairs if pair[0] < pair[1]], np.int64).reshape(-1, 2))
+
+
+def of_seconds(seconds: np.ndarray, gap_s: int = 1) -> np.ndarray:
+    """The runs of sorted seconds, with those that are less than `gap_s` apart made one."""
+    return joined(seconds, seconds + 1, gap_s)
+
+
+def union(pairs: np.ndarray, gap_s: int = 1) -> np.ndarray:
+    """As `joined`, for int64 (spans, 2) in any order, which may overlap."""
+    starts, ends = pairs[np.argsort(pairs[:, 0])].T
+    return joined(starts, np.maximum.accumulate(ends), gap_s)
 
 
 def joined(starts: np.ndarray, ends: np.ndarray, gap_s: int = 1) -> np.ndarray:
@@ -48,6 +58,25 @@ def changes(points: np.ndarray, inside: np.ndarray) -> np.ndarray:
 
 def length_s(edges: np.ndarray) -> int:
     return int((edges[1::2] - edges[0::2]).sum())
+
+
+def count(edges: np.ndarray, seconds: np.ndarray) -> int:
+    """How many of the sorted seconds lie in the spans."""
+    return length_s(np.searchsorted(seconds, edges))
+
+
+def before_s(edges: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """How many seconds of the spans lie before each time."""
+    if not len(edges):
+        return np.zeros_like(times)
+    totals = np.append(0, (np.diff(edges) * (np.arange(1, len(edges)) % 2)).cumsum())
+    return np.interp(times, edges, totals).round().astype(np.int64)
+
+
+def near(edges: np.ndarray, start: int, end: int) -> np.ndarray:
+    """The spans that reach into a period, uncut."""
+    first, last = np.searchsorted(edges, start, "right"), np.searchsorted(edges, end)
+    return edges[first - first % 2 : last + last % 2]
 
 
 def pairs(edges: np.ndarray) -> list[list[int]]:

@@ -36,7 +36,7 @@ def fleet(
     glances, zone = matching(glances, channel, search), site.policy.zone
     counts = Counter(each.state for each in glances)
     chosen = [each for each in glances if state in ("", each.state)]
-    names = ("state", "last_state", "cause", "score", "measured_s", "errored_s")
+    names = ("state", "last_state", "cause", "score", "measured_s", "errored_s", "upstream_s")
     rows = [
         {
             "receiver": each.feed.receiver,

@@ -30,7 +30,7 @@ _LANES = {
 
 @dataclass(frozen=True)
 class HomeCharts:
-    """The charts of one home's page. `packets` is None if none were lost."""
+    """The charts of one home's page. `packets` and `upstream` are None if they would be empty."""
 
     score: Chart
     psnr: Chart
@@ -38,6 +38,7 @@ class HomeCharts:
     packets: Chart | None
     packets_are_rtp: bool
     causes: Chart
+    upstream: Chart | None
 
 
 def home_charts(
@@ -52,11 +53,13 @@ def home_charts(
             chart.tip(_when(each), text(each), link(each))
         return chart
 
-    def counted(counts: Sequence[int], text: Callable[[Bucket], str]) -> Chart:
+    def counted(
+        counts: Sequence[int], text: Callable[[Bucket], str], kind: str = "errored"
+    ) -> Chart:
         chart = blank(0, round_above(max(2, *counts)), text)
         chart.label((0, chart.high / 2, chart.high))
         for each, count in zip(buckets, counts, strict=True):
-            chart.box("errored", _when(each), 0, count)
+            chart.box(kind, _when(each), 0, count)
         return chart
 
     score = blank(
@@ -80,7 +83,10 @@ def home_charts(
     psnr, causes = blank(10, _IDENTICAL_DB, _psnr_text), blank(0, len(_LANES), _cause_text)
     _draw_psnr(psnr, buckets)
     _draw_causes(causes, buckets)
-    return HomeCharts(score, psnr, frames, packets, rtp, causes)
+    upstream = None
+    if any(upstream_s := [each.upstream_s for each in buckets]):
+        upstream = counted(upstream_s, lambda it: f"{it.upstream_s:,} s upstream", "upstream")
+    return HomeCharts(score, psnr, frames, packets, rtp, causes, upstream)
 
 
 def strip(glance: Glance, length_s: int, zone: ZoneInfo) -> Chart:
@@ -93,9 +99,15 @@ def strip(glance: Glance, length_s: int, zone: ZoneInfo) -> Chart:
     worst = cells.max(axis=1)
     # The kinds rank clean above no reference, but a cell must not look clean if partly unseen.
     worst[blind & (worst == ledger.CLEAN)] = ledger.NO_REFERENCE
+    # Nor may upstream trouble hide a fault of the home's own.
+    worst[(cells == ledger.ERRORED).any(axis=1)] = ledger.ERRORED
     chart = Chart(zone, 0, len(cells), 0, 1)
     starts = np.flatnonzero(np.diff(worst, prepend=255)).tolist()
-    shapes = {ledger.NO_REFERENCE: ("blind", 0.6), ledger.CLEAN: ("clean", 0.25)}
+    shapes = {
+        ledger.NO_REFERENCE: ("blind", 0.6),
+        ledger.CLEAN: ("clean", 0.25),
+        ledger.UPSTREAM: ("upstream", 1),
+    }
     for start, end in zip(starts, [*starts[1:], len(cells)], strict=True):
         if worst[start] != ledger.ABSENT:
             kind, height = shapes.get(worst[start], ("errored", 1))
@@ -109,7 +121,7 @@ def _draw_psnr(chart: Chart, buckets: Sequence[Bucket]) -> None:
 
     chart.label(range(10, _IDENTICAL_DB, 10))
     chart.levels.append((0, "∞"))
-    chart.shade("blind", (_when(each) for each in buckets if _ran_s(each) and not each.measured_s))
+    chart.shade("blind", (_when(each) for each in buckets if _lacks_psnr(each)))
     for each in buckets:
         if each.psnr_low_db is not None and each.psnr_high_db is not None:
             chart.box("interval", _when(each), level(each.psnr_low_db), level(each.psnr_high_db))
@@ -136,10 +148,20 @@ def _ran_s(bucket: Bucket) -> int:
     return bucket.measured_s + bucket.no_reference_s
 
 
+def _lacks_psnr(bucket: Bucket) -> bool:
+    """Whether a receiver ran, but the PSNR is absent or leaves out some bad seconds."""
+    left_out_s = bucket.upstream_s + bucket.unestimated_s
+    return bool(left_out_s or (_ran_s(bucket) and not bucket.measured_s))
+
+
 def _psnr_text(bucket: Bucket) -> str:
     text = f"PSNR {figure(bucket.psnr_db, 1, ' dB')}" if bucket.measured_s else "No reference"
     if bucket.psnr_low_db is not None and math.isfinite(bucket.psnr_low_db):
         text += f" ({figure(bucket.psnr_low_db, 1)} to {figure(bucket.psnr_high_db, 1, up=True)})"
+    if bucket.unestimated_s:
+        text += f"\nNone for {bucket.unestimated_s:,} s settled from the channel's record"
+    if bucket.upstream_s:
+        text += f"\nNone for {bucket.upstream_s:,} s upstream"
     return text
 
 

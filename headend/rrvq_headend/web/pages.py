@@ -89,11 +89,11 @@ def fleet(
 def home(request: Request, scope: TheScope) -> Response:
     site, feed, (start, end) = scope.site, scope.feed, scope.period("1h")
     buckets, charts = _timeline(site, feed, start, end)
-    names = ("measured_s", "no_reference_s", "unmeasured_s", "errored_s")
+    names = ("measured_s", "no_reference_s", "unmeasured_s", "errored_s", "upstream_s")
     total = {name: sum(getattr(each, name) for each in buckets) for name in names}
     incidents: list[Incident] | None = None
     count = 0
-    if not total["errored_s"]:
+    if not (total["errored_s"] or total["upstream_s"]):
         incidents = []
     elif sum(each.channel == feed.channel for each in scope.everyone) <= MAX_NEIGHBOURS:
         incidents, count = site.incidents(scope.selection("1h"), range(10), "latest")
@@ -179,13 +179,14 @@ def _choices(scope: Scope, default: str) -> dict[str, Any]:
 def _timeline(site: Site, feed: Feed, start: int, end: int) -> tuple[list[Bucket], HomeCharts]:
     """A feed's buckets and their charts.
 
-    A click on a bucket leads to a closer look, and on one errored second to its incident.
+    A click on a bucket leads to a closer look, and on one bad second to its incident.
     """
     zone, names = site.policy.zone, {"receiver": feed.receiver, "channel": feed.channel}
 
     def link(bucket: Bucket) -> str | None:
         if (width_s := bucket.end - bucket.start) == 1:
-            return address(zone, "incident", **names, at=bucket.start) if bucket.errored_s else None
+            bad_s = bucket.errored_s + bucket.upstream_s
+            return address(zone, "incident", **names, at=bucket.start) if bad_s else None
         margin_s = max(2 * width_s, 60)
         return address(
             zone, "home", **names, start=bucket.start - margin_s, end=bucket.end + margin_s

@@ -24,7 +24,9 @@ _UNITS_S = {"m": MINUTE_S, "h": HOUR_S, "d": DAY_S}
 _LAST = re.compile("([1-9][0-9]{0,4})([mhd])")
 
 Order = Literal["latest", "largest"]
-StateName = Literal["", "no_signal", "errored", "silent", "no_reference", "clean"]
+StateName = Literal[
+    "", "no_signal", "errored", "upstream", "silent", "no_reference", "never_started", "clean"
+]
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from decimal import Decimal
 
 import numpy as np
@@ -15,8 +15,12 @@ from rrvq_common.results.second import Cause, psnr_db
 from rrvq_common.storage import ledger
 from rrvq_headend.reports import spans
 from rrvq_headend.reports.policy import Policy
-from rrvq_headend.reports.reckoning.grading import Graded, cause_counts
+from rrvq_headend.reports.reckoning.grading import Graded, is_counted
+from rrvq_headend.reports.reckoning.leeway import Leeway, find_leeway
 from rrvq_headend.reports.reckoning.reading import count_states
+
+# The worst and the best that a second can be.
+_PSNR_DB, _SCORE = (0.0, math.inf), (1.0, 5.0)
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,9 @@ class Figures:
 
     The first four add up to the period. docs/reports.md defines them all. A PSNR is infinite for a
     perfect picture. A figure is None if nothing was measured for it.
+
+    `leeway` is there if too little was measured to speak for the whole period. The `ranges` are the
+    worst and the best that each percentile could then be. A PSNR's also allows for `unestimated_s`.
     """
 
     measured_s: int
@@ -43,6 +50,17 @@ class Figures:
     causes: Mapping[Cause, int]
     psnr_percentiles_db: Mapping[Decimal, float | None]
     score_percentiles: Mapping[Decimal, float | None]
+    upstream_s: int = 0
+    unestimated_s: int = 0
+    before_start_s: int = 0
+    leeway: Leeway | None = None
+    psnr_ranges_db: Mapping[Decimal, tuple[float, float]] = field(default_factory=dict)
+    score_ranges: Mapping[Decimal, tuple[float, float]] = field(default_factory=dict)
+
+    @property
+    def due_s(self) -> int:
+        """The seconds that are in the contract."""
+        return self.measured_s + self.no_reference_s + self.unmeasured_s - self.before_start_s
 
     @property
     def available_s(self) -> int:
@@ -69,6 +87,26 @@ class Figures:
         return None if self.worst_mse is None else psnr_db(self.worst_mse)
 
 
+@dataclass(frozen=True)
+class _Ranking:
+    """Seconds in order of a level, which `level` gives for a rank from 0 for the worst."""
+
+    seconds: int
+    level: Callable[[int], float]
+    extremes: tuple[float, float]
+
+    def at(self, percentile: Decimal) -> float | None:
+        return self.level(_rank(percentile, self.seconds)) if self.seconds else None
+
+    def range_at(self, percentile: Decimal, unknown_s: int) -> tuple[float, float]:
+        """The percentile if so many more seconds were all the worst, and if all the best."""
+        rank = _rank(percentile, self.seconds + unknown_s)
+        return (
+            self.level(rank - unknown_s) if rank >= unknown_s else self.extremes[0],
+            self.level(rank) if rank < self.seconds else self.extremes[1],
+        )
+
+
 def reckon(
     connection: sa.Connection,
     graded: Graded,
@@ -77,65 +115,81 @@ def reckon(
     maintenance: np.ndarray,
 ) -> Figures:
     """A feed's figures. `period` and `maintenance` are spans, and `graded` covers the period."""
-    open_time = spans.without(period, maintenance)
+    feed, open_time = graded.feed, spans.without(period, maintenance)
+    due = spans.without(open_time, feed.waiting)
     # As in G.826, errored seconds count in available time only.
-    available = spans.without(open_time, graded.unavailable)
-    counts = count_states(connection, graded.feed.id, graded.hours, open_time)
+    available = spans.without(due, graded.unavailable)
+    counts = count_states(connection, feed.id, graded.hours, due)
+    stored_s = int(counts.sum())
+    if len(waiting := spans.without(open_time, due)):
+        stored_s += int(count_states(connection, feed.id, graded.hours, waiting).sum())
     states = np.flatnonzero(counts)
     counts, kinds = counts[states], ledger.kind_of(states)
-    measured, counted = kinds >= ledger.CLEAN, cause_counts(states, policy)
+    measured, counted = kinds >= ledger.CLEAN, is_counted(states, policy)
+    measured_s, due_s = int(counts[measured].sum()), spans.length_s(due)
     by_cause = np.bincount(ledger.cause_of(states), counts * measured, len(ledger.CAUSES))
     # The first bin holds the seconds without a score.
     scores = np.bincount(ledger.score_of(states), counts * (measured & counted), 1)[1:]
 
     faults = graded.hours.faults.during(*(period[[0, -1]] if len(period) else (0, 0)))
     fault_states = faults.records["state"].copy()
-    inside = spans.holds_sorted(open_time, faults.starts) & (
-        ledger.kind_of(fault_states) >= ledger.CLEAN
-    )
-    mse = faults.records["mse"][inside & cause_counts(fault_states, policy)]
-    # A measured second that is not among the faults has an MSE of 0.
-    estimated_s = int(counts[measured & counted].sum() - np.isnan(mse).sum())
-    mse = np.sort(mse[~np.isnan(mse)])[::-1]
+    inside = spans.holds_sorted(due, faults.starts) & (ledger.kind_of(fault_states) >= ledger.CLEAN)
+    judged = inside & is_counted(fault_states, policy)
+    unestimated_s = int((judged & is_unestimated(fault_states, faults.records["mse"])).sum())
+    mse = faults.records["mse"][judged & (ledger.kind_of(fault_states) != ledger.UPSTREAM)]
+    # Any other measured second has an MSE of 0.
+    mse = np.sort(mse[mse > 0])[::-1]
+    estimated_s = int(counts[measured & counted].sum()) - unestimated_s
 
     def worst_mse(rank: int) -> float:
         return six_digits(mse[rank]) if rank < len(mse) else 0.0
 
+    by_psnr = _Ranking(estimated_s, lambda rank: psnr_db(worst_mse(rank)), _PSNR_DB)
+    by_score = _Ranking(int(scores.sum()), lambda rank: _score_at(scores, rank), _SCORE)
+    psnr_at, score_at = (
+        [each.percentile for each in targets]
+        for targets in (policy.targets.psnr_db, policy.targets.score)
+    )
+    gap_s = 0 if policy.thresholds.are_covered(measured_s, due_s) else due_s - measured_s
     return Figures(
-        measured_s=int(counts[measured].sum()),
-        no_reference_s=int(counts[~measured].sum()),
-        unmeasured_s=spans.length_s(open_time) - int(counts.sum()),
+        measured_s=measured_s,
+        no_reference_s=stored_s - measured_s,
+        unmeasured_s=spans.length_s(open_time) - stored_s,
         maintenance_s=spans.length_s(period) - spans.length_s(open_time),
-        errored_s=_count(graded.errored, available),
-        severely_errored_s=_count(graded.severe, available),
-        unavailable_s=spans.length_s(open_time) - spans.length_s(available),
-        excused_s=int(counts[(kinds == ledger.ERRORED) & ~counted].sum()),
+        errored_s=spans.count(available, graded.errored),
+        severely_errored_s=spans.count(available, graded.severe),
+        unavailable_s=due_s - spans.length_s(available),
+        excused_s=int(counts[(kinds >= ledger.ERRORED) & ~counted].sum()),
         damaged_frames=int(faults.records["damaged_frames"][inside].sum()),
         missing_frames=int(faults.records["missing_frames"][inside].sum()),
         mean_mse=six_digits(mse.sum(dtype=float) / estimated_s) if estimated_s else None,
         worst_mse=worst_mse(0) if estimated_s else None,
         mean_score=_mean_score(scores),
         causes=by_name(by_cause),
-        psnr_percentiles_db={
-            each.percentile: psnr_db(worst_mse(_rank(each.percentile, estimated_s)))
-            if estimated_s
-            else None
-            for each in policy.targets.psnr_db
-        },
-        score_percentiles={
-            each.percentile: _score_at(scores, each.percentile) for each in policy.targets.score
-        },
+        psnr_percentiles_db={each: by_psnr.at(each) for each in psnr_at},
+        score_percentiles={each: by_score.at(each) for each in score_at},
+        upstream_s=int(counts[kinds == ledger.UPSTREAM].sum()),
+        unestimated_s=unestimated_s,
+        before_start_s=spans.length_s(waiting),
+        leeway=find_leeway(graded, due) if gap_s else None,
+        psnr_ranges_db={each: by_psnr.range_at(each, gap_s + unestimated_s) for each in psnr_at},
+        score_ranges={each: by_score.range_at(each, gap_s) for each in score_at},
     )
+
+
+def is_unestimated(states: np.ndarray, mse: np.ndarray) -> np.ndarray:
+    """Whether each fault is a bad second of which no PSNR is known.
+
+    That is one that was settled from the channel's record, or whose reference was bad itself.
+    """
+    kinds = ledger.kind_of(states)
+    return (kinds == ledger.UPSTREAM) | ((kinds == ledger.ERRORED) & np.isnan(mse))
 
 
 def by_name(seconds: np.ndarray) -> dict[Cause, int]:
     """Seconds by cause, from counts in the order of `ledger.CAUSES`. `none` is left out."""
     pairs = zip(ledger.CAUSES, seconds, strict=True)
     return {cause: int(count) for cause, count in pairs if cause != Cause.NONE}
-
-
-def _count(seconds: np.ndarray, period: np.ndarray) -> int:
-    return spans.length_s(np.searchsorted(seconds, period))
 
 
 def _rank(percentile: Decimal, seconds: int) -> int:
@@ -152,8 +206,5 @@ def _mean_score(scores: np.ndarray) -> float | None:
     return total / float(scores.sum()) / 100 if total else None
 
 
-def _score_at(scores: np.ndarray, percentile: Decimal) -> float | None:
-    if not scores.any():
-        return None
-    rank = _rank(percentile, int(scores.sum()))
+def _score_at(scores: np.ndarray, rank: int) -> float:
     return (1 + int(np.searchsorted(scores.cumsum(), rank, "right"))) / 100

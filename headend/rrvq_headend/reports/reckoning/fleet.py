@@ -13,7 +13,7 @@ from rrvq_common.results.second import Cause
 from rrvq_common.storage import bulk, ledger, schema
 from rrvq_common.storage.ledger import MINUTE_S, QUARTER_S
 from rrvq_common.storage.store import Store
-from rrvq_headend.reports.reckoning.reading import Feed, list_feeds
+from rrvq_headend.reports.reckoning.reading import Feed, kinds_since, list_feeds
 
 # Several uploads, and the few seconds by which an outage is stored late.
 SILENT_S = 30
@@ -25,8 +25,10 @@ class State(StrEnum):
 
     NO_SIGNAL = "no_signal"
     ERRORED = "errored"
+    UPSTREAM = "upstream"
     SILENT = "silent"
     NO_REFERENCE = "no_reference"
+    NEVER_STARTED = "never_started"
     CLEAN = "clean"
 
 
@@ -48,6 +50,7 @@ class Glance:
     score: float | None
     measured_s: int
     errored_s: int
+    upstream_s: int
     kinds: np.ndarray
 
 
@@ -84,19 +87,25 @@ def _latest_states(connection: sa.Connection, feeds: Sequence[Feed]) -> np.ndarr
 
 
 def _glances(feeds: Sequence[Feed], states: np.ndarray, now_s: float) -> list[Glance]:
-    kinds = ledger.kind_of(states).astype(np.uint8)
-    errored, causes = kinds == ledger.ERRORED, ledger.cause_of(states)
+    # Both in seconds from each feed's end.
+    started = np.array([[feed.started - feed.end] for feed in feeds])
+    kinds = kinds_since(started, np.arange(-QUARTER_S, 0), states).astype(np.uint8)
+    errored, upstream = kinds == ledger.ERRORED, kinds == ledger.UPSTREAM
+    causes = ledger.cause_of(states)
+    dark = causes[:, -1] == ledger.CAUSES.index(Cause.NO_SIGNAL)
     recent = slice(-MINUTE_S, None)
     conditions = {
-        State.NO_SIGNAL: causes[:, -1] == ledger.CAUSES.index(Cause.NO_SIGNAL),
-        State.ERRORED: errored[:, recent].any(axis=1),
+        State.NEVER_STARTED: np.array([feed.never_started for feed in feeds]),
+        State.NO_SIGNAL: dark & ~upstream[:, -1],
+        State.ERRORED: errored[:, recent].any(axis=1) & ~upstream[:, -1],
+        State.UPSTREAM: upstream[:, recent].any(axis=1),
         State.NO_REFERENCE: kinds[:, -1] != ledger.CLEAN,
     }
     last = np.select(
         list(conditions.values()), list(map(_STATES.index, conditions)), _STATES.index(State.CLEAN)
     )
-    # Without an errored second, this is the latest one.
-    telling = QUARTER_S - 1 - errored[:, ::-1].argmax(axis=1)
+    # Without a bad second, this is the latest one.
+    telling = QUARTER_S - 1 - (errored | upstream)[:, ::-1].argmax(axis=1)
     # Time that nobody vouches for must not pull down a home that is measured otherwise.
     vouched = kinds[:, recent] >= ledger.CLEAN
     scores = ledger.score_of(states[:, recent]) * (vouched | ~vouched.any(axis=1, keepdims=True))
@@ -106,6 +115,7 @@ def _glances(feeds: Sequence[Feed], states: np.ndarray, now_s: float) -> list[Gl
         scores.sum(axis=1) / np.maximum(1, (scores > 0).sum(axis=1)) / 100,
         (kinds >= ledger.CLEAN).sum(axis=1),
         errored.sum(axis=1),
+        upstream.sum(axis=1),
     )
     return [
         Glance(
@@ -116,9 +126,10 @@ def _glances(feeds: Sequence[Feed], states: np.ndarray, now_s: float) -> list[Gl
             score=score or None,
             measured_s=measured_s,
             errored_s=errored_s,
+            upstream_s=upstream_s,
             kinds=own,
         )
-        for feed, own, state, cause, score, measured_s, errored_s in zip(
+        for feed, own, state, cause, score, measured_s, errored_s, upstream_s in zip(
             feeds, kinds, *(column.tolist() for column in columns), strict=True
         )
     ]

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
 from rrvq_common.results.codec import MILLION
+from rrvq_common.results.origin import Origin
 from rrvq_common.results.second import Cause
 from rrvq_common.storage import ledger
 from rrvq_headend.reports import spans
@@ -18,6 +20,14 @@ from rrvq_headend.reports.reckoning.reading import Faults, Feed, Hours, read_hou
 # G.826: unavailable time begins with ten severely errored seconds in a row, and ends with ten
 # others.
 RUN_S = 10
+_KINDS = {Origin.DELIVERY: ledger.ERRORED, Origin.UPSTREAM: ledger.UPSTREAM}
+
+
+class Bad(NamedTuple):
+    """Bad seconds, and the severe ones among them, as sorted Unix times."""
+
+    seconds: np.ndarray
+    severe: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +35,7 @@ class Graded:
     """A feed's stored hours, with its seconds graded by a policy.
 
     `errored` and `severe` are sorted Unix times; `unavailable` is spans of measured time.
+    `delivery` and `upstream` are the seconds that make incidents, whether or not they count.
     """
 
     feed: Feed
@@ -32,6 +43,8 @@ class Graded:
     errored: np.ndarray
     severe: np.ndarray
     unavailable: np.ndarray
+    delivery: Bad
+    upstream: Bad
 
 
 def grade(connection: sa.Connection, feed: Feed, policy: Policy, start: int, end: int) -> Graded:
@@ -41,33 +54,53 @@ def grade(connection: sa.Connection, feed: Feed, policy: Policy, start: int, end
     changes a second's grade.
     """
     first, lead_s = start, RUN_S
-    while first > feed.start:
+    while first > max(feed.start, feed.started):
         first, lead_s = start - lead_s, max(8 * lead_s, ledger.HOUR_S)
-        before = read_hours(connection, feed.id, first, start + RUN_S)
-        turns, _ = _turns(before.measured, _errors(before.faults, policy)[1])
+        before = read_hours(connection, feed, first, start + RUN_S)
+        severe = _sort_faults(before.faults, policy)[0].severe
+        turns, _ = _turns(before.measured, spans.of_seconds(severe))
         # Any run of ten settles whether the feed was available, whatever came before.
         if (turns <= start).any():
             break
     # A run that begins just before the end needs ten seconds to show what it is.
-    hours = read_hours(connection, feed.id, first, end + RUN_S)
-    errored, severe = _errors(hours.faults, policy)
-    outages = spans.changes(*_turns(hours.measured, severe))
+    hours = read_hours(connection, feed, first, end + RUN_S)
+    (errored, severe), delivery, upstream = _sort_faults(hours.faults, policy)
+    unavailable = spans.both(outages(hours.measured, spans.of_seconds(severe)), hours.measured)
+    return Graded(feed, hours, errored, severe, unavailable, delivery, upstream)
+
+
+def outages(measured: np.ndarray, severe: np.ndarray) -> np.ndarray:
+    """The spans that the 10-second rule makes unavailable, with the gaps inside them."""
+    edges = spans.changes(*_turns(measured, severe))
     # An outage lasts until ten other seconds end it, so one still open runs to the last result.
-    if len(outages) % 2:
-        outages = np.append(outages, hours.measured[-1])
-    return Graded(feed, hours, errored, severe, spans.both(outages, hours.measured))
+    return np.append(edges, measured[-1]) if len(edges) % 2 else edges
 
 
-def cause_counts(states: np.ndarray, policy: Policy) -> np.ndarray:
-    """Whether each state's cause is one that the policy counts."""
+def is_counted(states: np.ndarray, policy: Policy) -> np.ndarray:
+    """Whether the policy counts each state's cause, and its origin if it is bad."""
+    counted = _cause_counts(states, policy)
+    for origin, kind in _KINDS.items():
+        if origin not in policy.origins:
+            counted &= ledger.kind_of(states) != kind
+    return counted
+
+
+def is_listed(states: np.ndarray, origin: Origin, policy: Policy) -> np.ndarray:
+    """Whether each state belongs in an incident of that origin."""
+    listed = ledger.kind_of(states) == _KINDS[origin]
+    return listed if origin is Origin.UPSTREAM else listed & _cause_counts(states, policy)
+
+
+def _cause_counts(states: np.ndarray, policy: Policy) -> np.ndarray:
     counted = [cause == Cause.NONE or cause in policy.causes for cause in ledger.CAUSES]
-    return np.array(counted)[ledger.cause_of(states)]
+    return np.array(counted).take(ledger.cause_of(states))
 
 
-def _errors(faults: Faults, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
+def _sort_faults(faults: Faults, policy: Policy) -> tuple[Bad, Bad, Bad]:
+    """The bad seconds that count, those of delivery's incidents, and those of upstream's."""
     record, limits = faults.records, policy.thresholds
     states = record["state"].copy()
-    errored = (ledger.kind_of(states) == ledger.ERRORED) & cause_counts(states, policy)
+    delivery, upstream = (is_listed(states, origin, policy) for origin in _KINDS)
     # Shares are stored in whole millionths, so the limits are compared exactly.
     damage_limit, freeze_limit = (
         math.ceil(percent * MILLION / 100)
@@ -80,16 +113,19 @@ def _errors(faults: Faults, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
     )
     no_signal = ledger.cause_of(states) == ledger.CAUSES.index(Cause.NO_SIGNAL)
     severe = (
-        (record["damaged_millionths"] >= damage_limit)
-        | ((record["frozen_millionths"] >= freeze_limit) & vouched)
-        | (no_signal & (record["missing_frames"] > 0))
+        ((record["damaged_millionths"] >= damage_limit) & ~upstream)
+        | ((record["frozen_millionths"] >= freeze_limit) & (vouched | upstream))
+        | (no_signal & ((record["missing_frames"] > 0) | upstream))
     )
-    return faults.starts[errored], faults.starts[errored & severe]
+    counted, of_delivery, of_upstream = (
+        Bad(faults.starts[chosen], faults.starts[chosen & severe])
+        for chosen in ((delivery | upstream) & is_counted(states, policy), delivery, upstream)
+    )
+    return counted, of_delivery, of_upstream
 
 
-def _turns(measured: np.ndarray, severe: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The starts of all runs of RUN_S or more, in order, and which of those runs are severe."""
-    bad = spans.joined(severe, severe + 1)
+def _turns(measured: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The starts of all runs of RUN_S or more, in order, and which of those runs are `bad`."""
     # Each severe run lies within a measured one, so its edges cut that into the others.
     others = np.sort(np.concatenate([measured, bad]), kind="stable")
     begins, ends = (runs[0::2][runs[1::2] - runs[0::2] >= RUN_S] for runs in (bad, others))

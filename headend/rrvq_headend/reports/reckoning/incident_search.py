@@ -11,9 +11,10 @@ from rrvq_common.storage.store import Store
 from rrvq_headend.reports import local_time, spans
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.grading import RUN_S, grade
-from rrvq_headend.reports.reckoning.incidents import TOGETHER_S, ChannelIncidents, Home, Incident
+from rrvq_headend.reports.reckoning.incidents import ChannelIncidents, Home, Incident
 from rrvq_headend.reports.reckoning.reading import Feed, list_feeds
 from rrvq_headend.reports.reckoning.report import Selection
+from rrvq_headend.reports.reckoning.upstream_events import SPREAD_S
 
 _FIRST_REACH_S = 600
 
@@ -58,7 +59,7 @@ def incident_at(
                 break
             incident = found.describe(connection, leader, receiver, policy)
             # Near the edge of what was read, the incident may go on, or have other homes in it.
-            if max(at - incident.start, incident.end - at) + RUN_S + TOGETHER_S < reach_s:
+            if max(at - incident.start, incident.end - at) + RUN_S + SPREAD_S < reach_s:
                 return incident
             reach_s *= 8
     return None
@@ -70,4 +71,4 @@ def _during(
     maintenance = local_time.maintenance(policy, feeds[0].channel, start, end)
     open_time = spans.without(spans.of([(start, end)]), maintenance)
     homes = [Home.of(grade(connection, feed, policy, start, end), open_time) for feed in feeds]
-    return ChannelIncidents(homes, policy.thresholds)
+    return ChannelIncidents(connection, homes, policy.thresholds)

@@ -1,21 +1,25 @@
-"""Runs of bad seconds, grouped where they begin in many homes of a channel at once."""
+"""Runs of bad seconds, grouped where many homes of a channel saw the same fault."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
 from rrvq_common.results.codec import decode_second, six_digits
-from rrvq_common.results.second import Cause, Second
+from rrvq_common.results.origin import Origin
+from rrvq_common.results.second import Cause, Outcome, Second
 from rrvq_common.storage import details, ledger
 from rrvq_headend.reports import spans
 from rrvq_headend.reports.policy import Policy, Thresholds
-from rrvq_headend.reports.reckoning.grading import RUN_S, Graded, cause_counts
-from rrvq_headend.reports.reckoning.reading import Feed, read_faults
+from rrvq_headend.reports.reckoning.figures import is_unestimated
+from rrvq_headend.reports.reckoning.grading import RUN_S, Bad, Graded, is_listed
+from rrvq_headend.reports.reckoning.reading import Faults, Feed, read_faults
+from rrvq_headend.reports.reckoning.upstream_events import Witness, number_events
 
 # Homes lag their headend by different times. Below RUN_S, so that no home begins twice in it.
 TOGETHER_S = 5
@@ -28,11 +32,13 @@ class Incident:
 
     Times are Unix time, and counts are summed over `receivers`.
     `cause` and all that is `worst_` are of the home that it hit hardest. `worst` is that second
-    with its map and metrics, or None once they have expired.
+    with its map and metrics, or None once they have expired. If it is `worst_settled` from the
+    channel's record, it has the frame counts that it was settled with.
     """
 
     channel: str
     receivers: tuple[str, ...]
+    origin: Origin
     shared: bool
     homes_measuring: int
     start: int
@@ -45,6 +51,7 @@ class Incident:
     worst_receiver: str
     worst_start: int
     worst_mse: float | None
+    worst_settled: bool
     worst: Second | None
 
     @property
@@ -52,57 +59,90 @@ class Incident:
         return self.end - self.start
 
 
+class Counts(NamedTuple):
+    """The number of a feed's incidents, and of the shared and the upstream ones among them."""
+
+    incidents: int
+    shared_incidents: int
+    upstream_incidents: int
+
+
 @dataclass(frozen=True, eq=False)
 class Home:
-    """One feed's measured time, and its runs of bad seconds.
+    """One feed's measured time, and its runs of bad seconds of each origin.
 
-    `runs` is int64 (incidents, 6): start, end, bad and severe seconds, lost RTP packets and
-    continuity errors.
+    Those are int64 (runs, 6): start, end, bad and severe seconds, lost RTP packets and continuity
+    errors. `witness` is None without an upstream run.
     """
 
     feed: Feed
     measured: np.ndarray
-    runs: np.ndarray
+    delivery: np.ndarray
+    upstream: np.ndarray
+    witness: Witness | None
 
     @classmethod
     def of(cls, graded: Graded, open_time: np.ndarray) -> Home:
-        bad, severe = (
-            each[spans.holds_sorted(open_time, each)] for each in (graded.errored, graded.severe)
+        measured, faults = graded.hours.measured, graded.hours.faults
+        losses = [np.append(0, faults.records[it].cumsum(dtype=np.int64)) for it in ledger.LOSSES]
+        delivery, upstream = (
+            _runs(bad, open_time, faults, losses) for bad in (graded.delivery, graded.upstream)
         )
-        # Ten seconds that are not bad end an incident, as they end unavailable time.
-        edges = spans.joined(bad, bad + 1, RUN_S).reshape(-1, 2)
-        faults = graded.hours.faults
-        # A packet is lost a little before the frame that it damages is shown.
-        lost = np.searchsorted(faults.starts, edges - (1, 0))
-        totals = [np.searchsorted(bad, edges), np.searchsorted(severe, edges)] + [
-            np.append(0, faults.records[name].cumsum(dtype=np.int64))[lost]
-            for name in ledger.LOSSES
-        ]
-        runs = np.column_stack([edges, *(each[:, 1] - each[:, 0] for each in totals)])
-        return cls(graded.feed, graded.hours.measured, runs)
+        witness = None
+        if len(upstream):
+            clear = spans.without(measured, spans.of_seconds(faults.starts))
+            troubled = spans.of_seconds(graded.upstream.seconds)
+            witness = Witness(upstream[:, :_BAD_S], troubled, clear)
+        return cls(graded.feed, measured, delivery, upstream, witness)
+
+
+def _runs(bad: Bad, open_time: np.ndarray, faults: Faults, losses: list[np.ndarray]) -> np.ndarray:
+    """The runs of a `Home`. `losses` are the running totals of the faults' losses, from 0."""
+    seconds, severe = (each[spans.holds_sorted(open_time, each)] for each in bad)
+    # Ten seconds that are not bad end an incident, as they end unavailable time.
+    edges = spans.of_seconds(seconds, RUN_S).reshape(-1, 2)
+    # A packet is lost a little before the frame that it damages is shown.
+    lost = np.searchsorted(faults.starts, edges - (1, 0))
+    totals = [np.searchsorted(each, edges) for each in (seconds, severe)]
+    totals += [each[lost] for each in losses]
+    return np.column_stack([edges, *(each[:, 1] - each[:, 0] for each in totals)])
 
 
 class ChannelIncidents:
-    """The incidents of all homes on a channel, with those that began together made one.
+    """The incidents of all homes on a channel.
 
-    An incident is known by its leader, the index of one of its runs.
+    Delivery's runs are one if they began together, and upstream runs if they show the same event.
+    An incident is known by its leader, the index of its earliest run.
     """
 
-    def __init__(self, homes: Sequence[Home], limits: Thresholds) -> None:
+    def __init__(
+        self, connection: sa.Connection, homes: Sequence[Home], limits: Thresholds
+    ) -> None:
         self._homes = homes
-        self._runs = np.concatenate([home.runs for home in homes])
-        self._owners = np.repeat(np.arange(len(homes)), [len(home.runs) for home in homes])
+        parts = [home.delivery for home in homes] + [home.upstream for home in homes]
+        self._runs = np.concatenate(parts)
+        self._owners = np.repeat(np.tile(np.arange(len(homes)), 2), list(map(len, parts)))
+        self._first_upstream = sum(len(home.delivery) for home in homes)
         measured = np.concatenate([home.measured for home in homes])
         self._measured = np.sort(measured[0::2]), np.sort(measured[1::2])
         self._leaders = np.arange(len(self._runs))
         self._shared = np.zeros(len(self._runs), bool)
-        self._group(limits)
+        self._group_delivery(limits)
+        if witnesses := [home.witness for home in homes if home.witness]:
+            self._group_upstream(number_events(connection, homes[0].feed.channel, witnesses))
 
-    def counts(self) -> dict[int, tuple[int, int]]:
-        """For each feed's id, the number of its incidents and of those that it shared."""
-        shared = np.bincount(self._owners[self._shared], minlength=len(self._homes))
-        pairs = zip(self._homes, shared.tolist(), strict=True)
-        return {home.feed.id: (len(home.runs), count) for home, count in pairs}
+    def counts(self) -> dict[int, Counts]:
+        """The counts of each feed, by its id."""
+        # A home can have several runs in one upstream event.
+        upstream = self._first_upstream + self._one_for_each_home()
+        runs = np.concatenate([np.arange(self._first_upstream), upstream])
+        columns = (
+            np.bincount(self._owners[each], minlength=len(self._homes)).tolist()
+            for each in (runs, runs[self._shared[runs]], upstream)
+        )
+        return {
+            home.feed.id: Counts(*row) for home, *row in zip(self._homes, *columns, strict=True)
+        }
 
     def involving(self, receiver: str | None) -> np.ndarray:
         """The leaders of that home's incidents, or of all."""
@@ -115,7 +155,12 @@ class ChannelIncidents:
         """The leader of that home's incident at this Unix time."""
         own = np.array([home.feed.receiver == receiver for home in self._homes])[self._owners]
         during = (self._runs[:, _START] <= second) & (second < self._runs[:, _END])
-        return next(iter(self._leaders[own & during].tolist()), None)
+        if not len(runs := np.flatnonzero(own & during)):
+            return None
+        # Runs of both origins can interleave, and then the second's own origin decides.
+        witness = self._homes[self._owners[runs[0]]].witness
+        is_upstream = witness is not None and spans.holds(witness.troubled, np.array(second))
+        return int(self._leaders[runs[-1 if is_upstream else 0]])
 
     def latest(self, receiver: str | None, limit: int) -> list[tuple[int, int, int]]:
         """The incidents that began last, in the form of `largest`."""
@@ -139,29 +184,32 @@ class ChannelIncidents:
         self, connection: sa.Connection, leader: int, receiver: str | None, policy: Policy
     ) -> Incident:
         """An incident in full. With a `receiver`, its cause and worst second are that home's."""
-        shared = bool(self._shared[leader])
-        members = np.flatnonzero(self._leaders == leader) if shared else np.array([leader])
+        origin = Origin.DELIVERY if leader < self._first_upstream else Origin.UPSTREAM
+        alone = origin is Origin.DELIVERY and not self._shared[leader]
+        members = np.array([leader]) if alone else np.flatnonzero(self._leaders == leader)
         runs = self._runs[members]
         feeds = [self._homes[owner].feed for owner in self._owners[members]]
+        receivers = tuple(dict.fromkeys(each.receiver for each in feeds))
         feed, hardest = max(
             zip(feeds, runs.tolist(), strict=True),
             key=lambda pair: (pair[0].receiver == receiver, pair[1][_SEVERE_S], pair[1][_BAD_S]),
         )
         faults = read_faults(connection, feed.id, hardest[_START], hardest[_END])
-        states = faults.records["state"]
-        bad = faults.where(
-            (ledger.kind_of(states) == ledger.ERRORED) & cause_counts(states, policy)
+        bad = faults.where(is_listed(faults.records["state"], origin, policy))
+        mse = np.where(
+            is_unestimated(bad.records["state"], bad.records["mse"]), -1, bad.records["mse"]
         )
-        index = np.nan_to_num(bad.records["mse"]).argmax()
-        worst_start, worst_mse = int(bad.starts[index]), bad.records["mse"][index]
-        found = details.select_messages(connection, [(feed.id, worst_start, worst_start + 1)])
-        worst = found.get((feed.id, worst_start))
+        # Without any MSE, the worst second is the one that was frozen longest.
+        index = (mse if mse.max() >= 0 else bad.records["frozen_millionths"]).argmax()
+        worst_start = int(bad.starts[index])
+        worst, settled = _evidence(connection, feed, worst_start, bad.records[index])
         rtp_lost, ts_continuity_errors = runs[:, _LOSSES:].sum(axis=0).tolist()
         return Incident(
             channel=feed.channel,
-            receivers=tuple(each.receiver for each in feeds),
-            shared=shared,
-            homes_measuring=max(len(feeds), int(self._measuring(runs[:, _START]).max())),
+            receivers=receivers,
+            origin=origin,
+            shared=bool(self._shared[leader]),
+            homes_measuring=max(len(receivers), int(self._measuring(runs[:, _START]).max())),
             start=int(runs[:, _START].min()),
             end=int(runs[:, _END].max()),
             bad_s=int(runs[:, _BAD_S].sum()),
@@ -171,8 +219,9 @@ class ChannelIncidents:
             cause=ledger.CAUSES[np.bincount(ledger.cause_of(bad.records["state"])).argmax()],
             worst_receiver=feed.receiver,
             worst_start=worst_start,
-            worst_mse=None if math.isnan(worst_mse) else six_digits(worst_mse),
-            worst=None if worst is None else decode_second(worst),
+            worst_mse=None if mse[index] < 0 else six_digits(mse[index]),
+            worst_settled=settled,
+            worst=worst,
         )
 
     def _sizes(self) -> np.ndarray:
@@ -182,8 +231,22 @@ class ChannelIncidents:
         begun, ended = (np.searchsorted(edges, seconds, "right") for edges in self._measured)
         return begun - ended
 
-    def _group(self, limits: Thresholds) -> None:
-        order = np.argsort(self._runs[:, _START], kind="stable")
+    def _one_for_each_home(self) -> np.ndarray:
+        """Indices among the upstream runs: one for each home in each incident."""
+        upstream = slice(self._first_upstream, None)
+        pairs = self._leaders[upstream] * len(self._homes) + self._owners[upstream]
+        return np.unique(pairs, return_index=True)[1]
+
+    def _group_upstream(self, events: np.ndarray) -> None:
+        first = self._first_upstream
+        order = np.argsort(self._runs[first:, _START], kind="stable")
+        _, earliest, event = np.unique(events[order], return_index=True, return_inverse=True)
+        self._leaders[first + order] = first + order[earliest][event]
+        homes = np.bincount(self._leaders[first + self._one_for_each_home()])
+        self._shared[first:] = homes[self._leaders[first:]] > 1
+
+    def _group_delivery(self, limits: Thresholds) -> None:
+        order = np.argsort(self._runs[: self._first_upstream, _START], kind="stable")
         starts = self._runs[order, _START]
         sizes = np.searchsorted(starts, starts + TOGETHER_S) - np.arange(len(starts))
         homes = np.arange(len(self._homes) + 1).tolist()
@@ -198,3 +261,18 @@ class ChannelIncidents:
             if len(members) >= needed[first]:
                 self._shared[members] = True
                 self._leaders[members] = members[0]
+
+
+def _evidence(
+    connection: sa.Connection, feed: Feed, start: int, fault: np.void
+) -> tuple[Second | None, bool]:
+    """A bad second in full, unless that has expired, and whether it was settled as bad."""
+    found = details.select_messages(connection, [(feed.id, start, start + 1)])
+    if (message := found.get((feed.id, start))) is None:
+        return None, False
+    sent = decode_second(message)
+    kind = ledger.kind_of(fault["state"])
+    if sent.outcome is (Outcome.UPSTREAM if kind == ledger.UPSTREAM else Outcome.ERRORED):
+        return sent, False
+    names = ("damaged_frames", "missing_frames", "unmeasured_frames")
+    return replace(sent, estimate=None, **{name: fault[name].item() for name in names}), True

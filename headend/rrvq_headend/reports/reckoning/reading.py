@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import sqlalchemy as sa
 
-from rrvq_common.storage import bulk, ledger, schema
+from rrvq_common.results.codec import START_RANGE
+from rrvq_common.storage import bulk, feeds, ledger, schema
 from rrvq_common.storage.ledger import HOUR_S, QUARTER_S
 from rrvq_headend.reports import spans
 
@@ -21,7 +22,8 @@ _COUNT_SET_ASIDE = sa.text(
 class Feed:
     """One receiver on one channel.
 
-    It lasts from its first stored second to the end of its last, in Unix time.
+    It lasts from its first stored second to the end of its last, in Unix time. `started` is the
+    second of its first packet, which may have expired, and is `feeds.NEVER` without one.
     """
 
     id: int
@@ -29,6 +31,16 @@ class Feed:
     channel: str
     start: int
     end: int
+    started: int
+
+    @property
+    def never_started(self) -> bool:
+        return self.started == feeds.NEVER
+
+    @property
+    def waiting(self) -> np.ndarray:
+        """The span from its first result to its first packet, which is not in the contract."""
+        return spans.of([(self.start, self.started)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,24 +77,44 @@ def list_feeds(connection: sa.Connection, channel: str | None = None) -> list[Fe
         return query.order_by(order).limit(1).scalar_subquery()
 
     edges = edge(hour.first, hour.start.asc()), edge(hour.last + 1, hour.start.desc())
-    rows = connection.execute(sa.select(feed.id, feed.receiver, feed.channel, *edges))
-    found = [Feed(*row) for row in rows if row[-1] is not None and channel in (None, row.channel)]
+    query = sa.select(feed.id, feed.receiver, feed.channel, *edges, feed.first_packet)
+    found = [
+        Feed(key, receiver, name, start, end, start if packet is None else packet)
+        for key, receiver, name, start, end, packet in connection.execute(query)
+        if end is not None and channel in (None, name)
+    ]
     # Sorted here, because databases collate differently.
     return sorted(found, key=lambda each: (each.receiver, each.channel))
+
+
+def read_start(connection: sa.Connection, feed_id: int) -> int:
+    """The second before which a feed had no packet."""
+    packet = connection.scalar(sa.select(schema.feeds.c.first_packet).filter_by(id=feed_id))
+    return START_RANGE[0] if packet is None else packet
+
+
+def kinds_since(started: np.ndarray | int, seconds: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The states' kinds, of which none is measured before the feed's first packet."""
+    kinds = ledger.kind_of(states)
+    return np.where(seconds < started, np.minimum(kinds, ledger.NO_REFERENCE), kinds)
 
 
 def count_set_aside(connection: sa.Connection, feed_id: int, start: int, end: int) -> int:
     return connection.scalar(_COUNT_SET_ASIDE, {"feed_id": feed_id, "start": start, "end": end})
 
 
-def read_hours(connection: sa.Connection, feed_id: int, start: int, end: int) -> Hours:
-    """A feed's roll-ups and faults, for every hour that the period touches."""
+def read_hours(connection: sa.Connection, feed: Feed, start: int, end: int) -> Hours:
+    """A feed's roll-ups and faults, for every hour that the period touches.
+
+    Nothing before its first packet is measured, or a fault.
+    """
     start, end = start - start % HOUR_S, end + -end % HOUR_S
     names = ("start", "measured", "histogram")
-    found = bulk.select_columns(connection, schema.hours, names, (feed_id, start, end))
+    found = bulk.select_columns(connection, schema.hours, names, (feed.id, start, end))
     starts, measured, histograms = np.array(found[0], np.int64), found[1], found[2]
     runs = ledger.unpack_pairs(measured) + _each(starts, measured, 4)[:, None]
-    faults = read_faults(connection, feed_id, start, end)
+    runs = np.maximum(runs[runs[:, 1] > feed.started], feed.started)
+    faults = read_faults(connection, feed.id, max(start, feed.started), end)
     return Hours(starts, histograms, spans.joined(runs[:, 0], runs[:, 1]), faults)
 
 

@@ -19,7 +19,7 @@ from rrvq_headend.reports.reckoning.grading import Graded, grade
 from rrvq_headend.reports.reckoning.incidents import ChannelIncidents, Home, Incident
 from rrvq_headend.reports.reckoning.reading import Feed, count_set_aside, list_feeds
 from rrvq_headend.reports.reckoning.steps import Step, count_steps, step_edges
-from rrvq_headend.reports.reckoning.verdicts import Verdict, judge
+from rrvq_headend.reports.reckoning.verdicts import Verdict, judge, never_started
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ class Row:
     steps: tuple[Step, ...]
     incidents: int = 0
     shared_incidents: int = 0
+    upstream_incidents: int = 0
 
 
 @dataclass(frozen=True)
@@ -146,12 +147,9 @@ def _channel(
         homes.append(Home.of(graded, open_time))
         if feed.id in periods:
             rows[feed.id] = _row(connection, graded, policy, periods[feed.id], maintenance, edges)
-    found = ChannelIncidents(homes, policy.thresholds)
+    found = ChannelIncidents(connection, homes, policy.thresholds)
     counts = found.counts()
-    return [
-        replace(row, incidents=counts[feed_id][0], shared_incidents=counts[feed_id][1])
-        for feed_id, row in rows.items()
-    ], found
+    return [replace(row, **counts[feed_id]._asdict()) for feed_id, row in rows.items()], found
 
 
 def _row(
@@ -167,6 +165,7 @@ def _row(
     open_time = spans.without(spans.of([period]), maintenance)
     steps = () if edges is None else count_steps(graded, open_time, edges)
     set_aside = count_set_aside(connection, feed.id, *period)
-    return Row(
-        feed.receiver, feed.channel, *period, figures, judge(figures, policy), set_aside, steps
-    )
+    # A first packet after the period must not change that period's verdict.
+    waiting = feed.never_started or feed.start < period[1] <= feed.started
+    verdict = never_started(figures, policy) if waiting else judge(figures, policy)
+    return Row(feed.receiver, feed.channel, *period, figures, verdict, set_aside, steps)

@@ -30,6 +30,7 @@ class Step(NamedTuple):
     unavailable_s: int
     errored_s: int
     severely_errored_s: int
+    upstream_s: int
 
 
 def round_width_s(length_s: int, most: int) -> int:
@@ -61,10 +62,14 @@ def count_steps(graded: Graded, open_time: np.ndarray, edges: np.ndarray) -> tup
     """A feed's seconds in each step. `open_time` is the period less maintenance, as spans."""
     measured = spans.both(open_time, graded.hours.measured)
     available = spans.without(measured, graded.unavailable)
-    measured_s, available_s = (np.diff(_before_s(each, edges)) for each in (measured, available))
+    measured_s, available_s = (np.diff(spans.before_s(it, edges)) for it in (measured, available))
     errors = (
-        np.diff(np.searchsorted(each[spans.holds_sorted(available, each)], edges))
-        for each in (graded.errored, graded.severe)
+        np.diff(np.searchsorted(seconds[spans.holds_sorted(time, seconds)], edges))
+        for seconds, time in (
+            (graded.errored, available),
+            (graded.severe, available),
+            (graded.upstream.seconds, open_time),
+        )
     )
     counts = np.column_stack([measured_s, measured_s - available_s, *errors]).tolist()
     return tuple(
@@ -78,11 +83,3 @@ def summed(rows: Iterable[tuple[Step, ...]]) -> list[Step]:
         _, _, *counts = zip(*steps, strict=True)
         totals.append(Step(*steps[0][:2], *map(sum, counts)))
     return totals
-
-
-def _before_s(edges: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """How many seconds of the spans lie before each time."""
-    if not len(edges):
-        return np.zeros_like(times)
-    totals = np.append(0, (np.diff(edges) * (np.arange(1, len(edges)) % 2)).cumsum())
-    return np.interp(times, edges, totals).round().astype(np.int64)

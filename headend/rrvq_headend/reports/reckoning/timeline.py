@@ -13,15 +13,16 @@ from rrvq_common.results.second import Cause, psnr_db
 from rrvq_common.storage import feeds, ledger
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports import spans
-from rrvq_headend.reports.reckoning.figures import by_name
-from rrvq_headend.reports.reckoning.reading import read_faults, read_states
+from rrvq_headend.reports.reckoning.figures import by_name, is_unestimated
+from rrvq_headend.reports.reckoning.reading import kinds_since, read_faults, read_start, read_states
 
 
 @dataclass(frozen=True)
 class Bucket:
     """One feed's figures for a stretch of a timeline.
 
-    Scores and causes include seconds without a reference; a PSNR is of measured ones only.
+    Scores and causes include seconds without a reference; a PSNR is of measured ones only, less
+    the `upstream_s`, and the `unestimated_s` among the errored ones.
 
     A PSNR is that of the mean MSE: infinite for a perfect picture, and None without any. The
     interval's ends come from the means of the seconds' own, and are None if one has none.
@@ -33,6 +34,8 @@ class Bucket:
     no_reference_s: int
     unmeasured_s: int
     errored_s: int
+    upstream_s: int
+    unestimated_s: int
     mean_score: float | None
     worst_score: float | None
     psnr_db: float | None
@@ -62,11 +65,12 @@ def timeline(
     with store.database.reading() as connection:
         if (feed_id := feeds.find(connection, receiver, channel)) is None:
             return []
-        faults = read_faults(connection, feed_id, start, end)
+        started = read_start(connection, feed_id)
+        faults = read_faults(connection, feed_id, max(start, started), end)
         for seconds, states in read_states(connection, feed_id, spans.of([(start, end)])):
             indices, scores = (seconds - start) // width_s, ledger.score_of(states)
             for grid, column in (
-                (kinds, ledger.kind_of(states)),
+                (kinds, kinds_since(started, seconds, states)),
                 (causes, ledger.cause_of(states)),
             ):
                 cells = indices * grid.shape[1] + column
@@ -81,10 +85,14 @@ def timeline(
         for name in ("damaged_frames", "missing_frames", *ledger.LOSSES)
     }
     measured_s = kinds[:, ledger.CLEAN :].sum(axis=1)
-    in_error = (ledger.kind_of(record["state"]) >= ledger.CLEAN) & (record["mse"] != 0)
+    unestimated = is_unestimated(record["state"], record["mse"])
+    unestimated_s = np.bincount(indices[unestimated], minlength=size)
+    estimated_s = measured_s - unestimated_s
+    in_error = (ledger.kind_of(record["state"]) >= ledger.CLEAN) & (record["mse"] > 0)
+    in_error &= ~unestimated
     mse, mse_low, mse_high = (
         np.bincount(indices[in_error], record[name][in_error], size)
-        / np.where(measured_s, measured_s, math.nan)
+        / np.where(estimated_s, estimated_s, math.nan)
         for name in ("mse", "mse_low", "mse_high")
     )
     return [
@@ -95,6 +103,8 @@ def timeline(
             no_reference_s=int(kinds[index, ledger.NO_REFERENCE]),
             unmeasured_s=min(width_s, end - low) - int(kinds[index, ledger.NO_REFERENCE :].sum()),
             errored_s=int(kinds[index, ledger.ERRORED]),
+            upstream_s=int(kinds[index, ledger.UPSTREAM]),
+            unestimated_s=int(unestimated_s[index] - kinds[index, ledger.UPSTREAM]),
             mean_score=float(total[index] / scored[index] / 100) if scored[index] else None,
             worst_score=float(worst[index] / 100) if scored[index] else None,
             psnr_db=_psnr_db(mse[index]),

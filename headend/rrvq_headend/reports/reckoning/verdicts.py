@@ -3,13 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from decimal import ROUND_HALF_UP, Decimal
+from enum import StrEnum
 from fractions import Fraction
+from itertools import pairwise
 
 from rrvq_headend.reports.policy import Penalty, Policy, Targets
 from rrvq_headend.reports.reckoning.figures import Figures
+from rrvq_headend.reports.reckoning.leeway import Leeway, Percents, percent
+
+_RATIOS = ("availability_percent", "errored_percent", "severely_errored_percent")
+
+
+class Basis(StrEnum):
+    """What a verdict rests on."""
+
+    # Enough was measured to speak for the whole period.
+    MEASURED = "measured"
+    # Too little was, but nothing that the gaps could have held would change the verdict.
+    CERTAIN = "certain"
 
 
 @dataclass(frozen=True)
@@ -31,90 +45,139 @@ class Check:
 class Verdict:
     """Whether a feed met all its targets, and the credit that it is owed.
 
-    `met` is None for "not enough data". `credit` is None then, and if the policy has no penalty.
+    `met` is None for "not enough data" and "never started". So are `basis` and `credit`, and
+    `credit` also if the policy has no penalty.
     """
 
     met: bool | None
     checks: tuple[Check, ...]
-    credit: Decimal | None
+    credit: Decimal | None = None
+    basis: Basis | None = None
+    never_started: bool = False
 
     @property
     def word(self) -> str:
+        if self.never_started:
+            return "never started"
         return {True: "met", False: "breached", None: "not enough data"}[self.met]
 
 
 def judge(figures: Figures, policy: Policy) -> Verdict:
-    limits = policy.thresholds
-    # Maintenance is left out: no measurement is owed for it.
-    due_s = figures.measured_s + figures.no_reference_s + figures.unmeasured_s
-    enough = figures.measured_s >= max(
-        Decimal(limits.min_measured_s), limits.min_measured_percent * due_s / 100
+    """The verdict on what was measured if that is enough, or else one that no gap can change."""
+    limits, targets = policy.thresholds, policy.targets
+    if limits.are_covered(figures.measured_s, figures.due_s):
+        basis, worst = Basis.MEASURED, _percents(figures)
+        bests = [worst]
+    # A period that is too short would have no verdict even if all of it had been measured.
+    elif figures.leeway and figures.measured_s and figures.due_s >= limits.min_measured_s:
+        basis, worst = Basis.CERTAIN, figures.leeway.worst
+        bests = _best_cases(figures.leeway, policy)
+    else:
+        return Verdict(None, _unjudged(figures, targets))
+    levels = list(_level_checks(figures, targets))
+    checks = (*_ratio_checks(figures, targets, bests, worst), *levels)
+    # One missed target is a breach, even if another has no seconds to judge. It need not be the
+    # same one in each case.
+    if any(check.met is False for check in levels) or all(
+        _misses_any(best, [getattr(targets, name) for name in _RATIOS]) for best in bests
+    ):
+        met = False
+    elif all(check.met for check in checks):
+        met = True
+    else:
+        return Verdict(None, checks)
+    credit = policy.penalty and min(_credit(best, policy.penalty, met=met) for best in bests)
+    return Verdict(met, checks, credit, basis)
+
+
+def never_started(figures: Figures, policy: Policy) -> Verdict:
+    """The verdict on a feed that had had no packet by the end of the period."""
+    return Verdict(None, _unjudged(figures, policy.targets), never_started=True)
+
+
+def _unjudged(figures: Figures, targets: Targets) -> tuple[Check, ...]:
+    ratios = _percents(figures)
+    checks = (*_ratio_checks(figures, targets, [ratios], ratios), *_level_checks(figures, targets))
+    return tuple(replace(check, met=None) for check in checks)
+
+
+def _best_cases(leeway: Leeway, policy: Policy) -> list[Percents]:
+    """The best that the ratios could be, for each side of each limit on availability.
+
+    There is no single best case, since an outage in a gap lowers the errored ratios.
+    """
+    tiers = policy.penalty.tiers if policy.penalty else ()
+    limits = [policy.targets.availability_percent, *(it.availability_below_percent for it in tiers)]
+    possible = leeway.unavailable_s
+    too_many_s = (
+        math.floor(leeway.due_s * (100 - Fraction(limit)) / 100) + 1
+        for limit in limits
+        if limit is not None
     )
-    checks = tuple(_checks(figures, policy.targets, enough=enough))
-    outcomes = {check.met for check in checks}
-    # One missed target is a breach, even if another has no seconds to judge.
-    met = False if False in outcomes else None if None in outcomes else True
-    if policy.penalty is None or met is None:
-        return Verdict(met, checks, None)
-    return Verdict(met, checks, _credit(figures, policy.penalty, met=met))
+    cuts = {possible.start, possible.stop, *(each for each in too_many_s if each in possible)}
+    return [leeway.best(range(*pair)) for pair in pairwise(sorted(cuts))]
 
 
-def _checks(figures: Figures, targets: Targets, *, enough: bool) -> Iterator[Check]:
-    ratios = {
-        "availability_percent": targets.availability_percent,
-        "errored_percent": targets.errored_percent,
-        "severely_errored_percent": targets.severely_errored_percent,
-    }
-    for (name, limit), value in zip(ratios.items(), _percents(figures), strict=True):
-        if limit is not None:
-            at_least = name == "availability_percent"
-            met = (
-                None
-                if value is None or not enough
-                else not _misses(value, limit, at_least=at_least)
-            )
-            yield Check(name, None, at_least, limit, None if value is None else float(value), met)
-    for name, wanted, found in (
-        ("psnr_db", targets.psnr_db, figures.psnr_percentiles_db),
-        ("score", targets.score, figures.score_percentiles),
+def _ratio_checks(
+    figures: Figures, targets: Targets, bests: Sequence[Percents], worst: Percents
+) -> Iterator[Check]:
+    for index, (name, value) in enumerate(zip(_RATIOS, _percents(figures), strict=True)):
+        if (limit := getattr(targets, name)) is not None:
+            met = None
+            if all(_misses(best, index, limit) for best in bests):
+                met = False
+            elif worst[index] is not None and not _misses(worst, index, limit):
+                met = True
+            yield Check(name, None, index == 0, limit, None if value is None else float(value), met)
+
+
+def _level_checks(figures: Figures, targets: Targets) -> Iterator[Check]:
+    for name, wanted, found, ranges in (
+        ("psnr_db", targets.psnr_db, figures.psnr_percentiles_db, figures.psnr_ranges_db),
+        ("score", targets.score, figures.score_percentiles, figures.score_ranges),
     ):
         for target in wanted:
             met = None
-            if (level := found[target.percentile]) is not None and enough:
+            if (level := found[target.percentile]) is not None:
                 # A logarithm's last bit must not fail a PSNR that is exactly on its limit.
-                met = math.isinf(level) or round(Decimal(level), 9) >= target.at_least
+                outcomes = {
+                    math.isinf(each) or round(Decimal(each), 9) >= target.at_least
+                    for each in ranges.get(target.percentile, [level])
+                }
+                met = outcomes.pop() if len(outcomes) == 1 else None
             yield Check(
                 name, target.percentile, at_least=True, limit=target.at_least, value=level, met=met
             )
 
 
-def _credit(figures: Figures, penalty: Penalty, *, met: bool) -> Decimal:
-    percent = Decimal(0)
+def _credit(ratios: Percents, penalty: Penalty, *, met: bool) -> Decimal:
+    share = Decimal(0)
     for tier in penalty.tiers:
         limits = (
             tier.availability_below_percent,
             tier.errored_above_percent,
             tier.severely_errored_above_percent,
         )
-        conditions = [
-            value is not None and _misses(value, limit, at_least=index == 0)
-            for index, (value, limit) in enumerate(zip(_percents(figures), limits, strict=True))
-            if limit is not None
-        ]
         # A tier without conditions applies on every breach.
-        if any(conditions or [not met]):
-            percent = max(percent, tier.credit_percent)
-    return (penalty.fee * percent / 100).quantize(Decimal("0.01"), ROUND_HALF_UP)
+        if _misses_any(ratios, limits) or (not met and set(limits) == {None}):
+            share = max(share, tier.credit_percent)
+    return (penalty.fee * share / 100).quantize(Decimal("0.01"), ROUND_HALF_UP)
 
 
-def _percents(figures: Figures) -> list[Fraction | None]:
-    ratios = (
-        (figures.available_s, figures.measured_s),
-        (figures.errored_s, figures.available_s),
-        (figures.severely_errored_s, figures.available_s),
+def _percents(figures: Figures) -> Percents:
+    return Percents(
+        percent(figures.available_s, figures.measured_s),
+        percent(figures.errored_s, figures.available_s),
+        percent(figures.severely_errored_s, figures.available_s),
     )
-    return [Fraction(100 * part, whole) if whole else None for part, whole in ratios]
 
 
-def _misses(value: Fraction, limit: Decimal, *, at_least: bool) -> bool:
-    return value < Fraction(limit) if at_least else value > Fraction(limit)
+def _misses_any(ratios: Percents, limits: Sequence[Decimal | None]) -> bool:
+    return any(_misses(ratios, index, limit) for index, limit in enumerate(limits))
+
+
+def _misses(ratios: Percents, index: int, limit: Decimal | None) -> bool:
+    """Whether one of the ratios is beyond a limit. The first must reach it, and the others not."""
+    if (value := ratios[index]) is None or limit is None:
+        return False
+    return value < Fraction(limit) if index == 0 else value > Fraction(limit)

@@ -153,6 +153,15 @@ def errored_time(steps: Sequence[Step], zone: ZoneInfo, target: Decimal | None) 
     return chart
 
 
+def upstream_time(steps: Sequence[Step], zone: ZoneInfo) -> Chart:
+    values = [_percent(each.upstream_s, each.measured_s) or 0 for each in steps]
+    chart = _over(steps, zone, 0, min(100, round_above(1.05 * max(*values, 0.01))), None)
+    for step, value in zip(steps, values, strict=True):
+        chart.box("upstream", step[:2], 0, value, gap=0.2)
+        chart.tip(step[:2], f"{step.upstream_s:,} s upstream")
+    return chart
+
+
 def bad_time(steps: Sequence[Step], zone: ZoneInfo, highest: float) -> Chart:
     """A strip without axes. `highest` is the share of a step that fills its height."""
     chart = _over(steps, zone, 0, highest, None)

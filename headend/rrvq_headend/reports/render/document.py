@@ -18,7 +18,12 @@ from rrvq_headend.reports.render import charts, wording
 TEMPLATES = Path(__file__).with_name("templates")
 MAX_STEPS = 48
 WORST_HOMES = 8
-_TOTALS = ("measured_s", "available_s", "unavailable_s", "errored_s", "severely_errored_s")
+_TOTALS = (
+    *("measured_s", "available_s", "unavailable_s"),
+    *("errored_s", "severely_errored_s", "upstream_s"),
+)
+# The worst first. The first that any row has is the report's.
+_VERDICTS = ("breached", "not enough data", "met", "never started")
 
 
 @cache
@@ -32,7 +37,7 @@ def environment(*folders: Path) -> jinja2.Environment:
         lstrip_blocks=True,
         auto_reload=False,
     )
-    names = ("figure", "share", "subject", "limit", "achieved", "clock", "duration")
+    names = ("figure", "share", "subject", "limit", "achieved", "clock", "duration", "remarks")
     templates.filters |= {name: getattr(wording, name) for name in names}
     templates.filters |= {
         "n": "{:,}".format,
@@ -61,7 +66,7 @@ def contents(report: Report, store: Store) -> dict[str, Any]:
         "start": start,
         "end": end,
         "own_periods": any((row.start, row.end) != (start, end) for row in rows),
-        "verdicts": Counter(row.verdict.met for row in rows),
+        "verdicts": Counter(row.verdict.word for row in rows),
         "total": {name: sum(getattr(row.figures, name) for row in rows) for name in _TOTALS},
         "incidents": [(each, charts.heat_map(store, each)) for each in report.incidents],
         "step_s": round_width_s(end - start, MAX_STEPS),
@@ -78,6 +83,7 @@ def contents(report: Report, store: Store) -> dict[str, Any]:
         values |= {
             "availability": charts.availability(steps, zone, policy.targets.availability_percent),
             "errored": charts.errored_time(steps, zone, policy.targets.errored_percent),
+            "upstream": charts.upstream_time(steps, zone),
             "worst": [(row, charts.bad_time(row.steps, zone, highest)) for row in worst],
         }
     return values
@@ -88,4 +94,4 @@ def _bad_share(row: Row) -> float:
 
 
 def _worst_first(row: Row) -> tuple[int, float]:
-    return (False, None, True).index(row.verdict.met), -_bad_share(row)
+    return _VERDICTS.index(row.verdict.word), -_bad_share(row)

@@ -28,9 +28,11 @@ _FIGURES = (
     *("mean_mse", "worst_mse", "mean_psnr_db", "worst_psnr_db", "mean_score"),
 )
 _COUNTS = ("incidents", "shared_incidents", "set_aside_results")
+_SECONDS_APART = ("upstream_s", "unestimated_s", "before_start_s")
+# A new column goes last, since a spreadsheet's formulas know the others by their places.
 _COLUMNS = (
     *("receiver", "channel", "start", "end", "met", "verdict", "missed_targets"),
-    *("credit", "currency", *_FIGURES, *_COUNTS),
+    *("credit", "currency", *_FIGURES, *_COUNTS, *_SECONDS_APART, "upstream_incidents", "basis"),
 )
 # A spreadsheet may run a cell that begins with one of these, or with its full-width form.
 _FORMULA_SIGNS = "=+-@\uff1d\uff0b\uff0d\uff20"
@@ -93,16 +95,17 @@ def _row(row: Row, report: Report) -> dict[str, Any]:
         "end": local(row.end, policy.zone),
         "met": row.verdict.met,
         "verdict": row.verdict.word,
+        "basis": row.verdict.basis,
         "credit": _money(row.verdict.credit),
         "currency": policy.penalty and policy.penalty.currency,
         **_figures(row.figures),
-        **{name: getattr(row, name) for name in _COUNTS},
+        **{name: getattr(row, name) for name in (*_COUNTS, "upstream_incidents")},
         "targets": row.verdict.checks,
     }
 
 
 def _figures(figures: Figures) -> dict[str, Any]:
-    return {name: getattr(figures, name) for name in (*_FIGURES, "causes")}
+    return {name: getattr(figures, name) for name in (*_FIGURES, *_SECONDS_APART, "causes")}
 
 
 def incident_values(incident: Incident, zone: ZoneInfo) -> dict[str, Any]:

@@ -7,9 +7,10 @@ from itertools import zip_longest
 
 from rich.cells import cell_len, chop_cells
 
+from rrvq_common.results.origin import Origin
 from rrvq_headend.reports.reckoning.incidents import Incident
 from rrvq_headend.reports.reckoning.report import Report, Row
-from rrvq_headend.reports.render.wording import clock, limit, rounded, subject, unit
+from rrvq_headend.reports.render.wording import clock, limit, remarks, rounded, subject, unit
 
 WIDTH = 100
 _GAP = "  "
@@ -17,6 +18,10 @@ _NAMES = ("<Receiver", "<Channel")
 _VERDICTS = (*_NAMES, "Available\n%", "Unavail.\ns", "Errored\ns", "Severe\ns", "<Verdict")
 _TIMES = (*_NAMES, "Measured\ns", "No ref.\ns", "No receiver\ns", "Maint.\ns", "PSNR\ndB", "Score")
 _INCIDENTS = ("<Homes", "<Channel", "<Start", "Lasted\ns", "Bad\ns", "<Cause", "Lost\npackets")
+_ORIGINS = {
+    Origin.DELIVERY: "The incidents of delivery with the most bad seconds:",
+    Origin.UPSTREAM: "Upstream incidents, which were bad before the headend already:",
+}
 
 
 def as_table(report: Report) -> str:
@@ -28,16 +33,17 @@ def as_table(report: Report) -> str:
         period += "; each row over its own stored time"
     targets = "; ".join(f"{subject(check)} {limit(check)}" for check in rows[0].verdict.checks)
     heads = (*_VERDICTS, f"Credit\n{penalty.currency}") if penalty else _VERDICTS
+    times = (*_TIMES, "Upstream\ns") if any(row.figures.upstream_s for row in rows) else _TIMES
     parts = [
         [*_folded(period), *_folded(f"Targets: {targets}")],
         _grid(heads, [_verdict_cells(row)[: len(heads)] for row in rows]),
         _folded(f"Credit owed: {report.credit} {penalty.currency}") if penalty else [],
-        _grid(_TIMES, [_time_cells(row) for row in rows]),
+        _grid(times, [_time_cells(row)[: len(times)] for row in rows]),
         [line for row in rows for note in _notes(row) for line in _folded(note)],
     ]
-    if report.incidents:
-        cells = [_incident_cells(incident, report) for incident in report.incidents]
-        parts.append(["The incidents with the most bad seconds:", *_grid(_INCIDENTS, cells)])
+    for origin, title in _ORIGINS.items():
+        if cells := [_incident_cells(it, report) for it in report.incidents if it.origin is origin]:
+            parts.append([title, *_grid(_INCIDENTS, cells)])
     return "\n\n".join("\n".join(lines) for lines in parts if lines)
 
 
@@ -58,7 +64,7 @@ def _time_cells(row: Row) -> tuple[object, ...]:
         figures.maintenance_s,
     )
     means = rounded(figures.mean_psnr_db, 1), rounded(figures.mean_score, 2)
-    return row.receiver, row.channel, *times, *means
+    return row.receiver, row.channel, *times, *means, figures.upstream_s
 
 
 def _incident_cells(incident: Incident, report: Report) -> tuple[object, ...]:
@@ -80,8 +86,9 @@ def _notes(row: Row) -> Iterator[str]:
         if check.met is False:
             value = rounded(check.value, 4 if unit(check) == "%" else 2, up=not check.at_least)
             yield f"{feed}: {subject(check)} {value}{unit(check)}, target {limit(check)}"
-    if row.figures.excused_s:
-        yield f"{feed}: {row.figures.excused_s} s were errored by causes that do not count"
+    yield from (f"{feed}: {remark}" for remark in remarks(row))
+    if excused_s := row.figures.excused_s:
+        yield f"{feed}: {excused_s} s were bad, but their cause or origin does not count"
     if row.set_aside_results:
         count = row.set_aside_results
         yield f"{feed}: results set aside because another run covered the same seconds: {count}"

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 from rrvq_common.storage.ledger import DAY_S, HOUR_S, MINUTE_S
 from rrvq_headend.reports.local_time import local
-from rrvq_headend.reports.reckoning.verdicts import Check
+from rrvq_headend.reports.reckoning.report import Row
+from rrvq_headend.reports.reckoning.verdicts import Basis, Check
 
 _TARGETS = {
     "availability_percent": ("availability", "%"),
@@ -66,6 +68,24 @@ def achieved(check: Check) -> str:
         3 if unit(check) == "%" else 2, min(9, len(f"{check.limit:f}".partition(".")[2]))
     )
     return figure(check.value, decimals, unit(check), up=not check.at_least)
+
+
+def remarks(row: Row) -> Iterator[str]:
+    """What a row's verdict and figures need said beside them."""
+    figures, verdict = row.figures, row.verdict
+    if verdict.never_started:
+        yield "no packet had arrived, so it is not in the contract yet"
+    elif figures.before_start_s:
+        yield f"the {figures.before_start_s:,} s before its first packet are not in the contract"
+    if verdict.basis is Basis.CERTAIN:
+        gap_s = figures.due_s - figures.measured_s
+        text = f"{verdict.word}, whatever happened in the {gap_s:,} s that were not measured"
+        yield text + ("; the credit is the least that is owed" if verdict.credit else "")
+    if figures.unestimated_s:
+        yield (
+            f"{figures.unestimated_s:,} bad seconds have no PSNR, as there was no sound reference "
+            "to compare them with"
+        )
 
 
 def clock(unix_s: int, zone: ZoneInfo) -> str:

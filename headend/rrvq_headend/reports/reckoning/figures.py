@@ -27,8 +27,8 @@ _PSNR_DB, _SCORE = (0.0, math.inf), (1.0, 5.0)
 class Figures:
     """One feed's counts of seconds, PSNR and score over a period.
 
-    The first four add up to the period. docs/reports.md defines them all. A PSNR is infinite for a
-    perfect picture. A figure is None if nothing was measured for it.
+    The first four add up to the period. docs/reference/reports.md defines them all.
+    A PSNR is infinite for a perfect picture. A figure is None if nothing was measured for it.
 
     `leeway` is there if too little was measured to speak for the whole period. The `ranges` are the
     worst and the best that each percentile could then be. A PSNR's also allows for `unestimated_s`.

@@ -38,7 +38,8 @@ class Row:
     start: datetime
     end: datetime
     met: bool | None
-    verdict: Literal["met", "breached", "not enough data"]
+    verdict: Literal["met", "breached", "not enough data", "never started"]
+    basis: Literal["measured", "certain"] | None
     credit: Decimal | None
     currency: str | None
     measured_s: int
@@ -49,6 +50,9 @@ class Row:
     severely_errored_s: int
     unavailable_s: int
     excused_s: int
+    upstream_s: int
+    unestimated_s: int
+    before_start_s: int
     availability: float | None
     errored_ratio: float | None
     severely_errored_ratio: float | None
@@ -62,6 +66,7 @@ class Row:
     causes: dict[str, int]
     incidents: int
     shared_incidents: int
+    upstream_incidents: int
     set_aside_results: int
     targets: list[Target]
 
@@ -72,6 +77,7 @@ class Incident:
 
     channel: str
     receivers: list[str]
+    origin: Literal["delivery", "upstream"]
     shared: bool
     homes_measuring: int
     start: datetime
@@ -85,6 +91,7 @@ class Incident:
     worst_receiver: str
     worst_start: datetime
     worst_mse: float | None
+    worst_settled: bool
     worst_metrics: dict[str, float] | None
 
 

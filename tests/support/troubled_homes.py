@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from rrvq_common.results.second import BlockMap, Cause, Estimate, Second
+from rrvq_common.results.second import BlockMap, Cause, Estimate, Second, Unsettled
+from rrvq_common.results.settlement import ChannelState
+from rrvq_common.storage import records
 from rrvq_common.storage.store import Upload
 
 MARKUP = """<img src=x onerror="document.title='hit'">&amp; /?#%"""
 LENGTH_S = 300
 OUTAGE, SHARED = range(100, 130), range(200, 204)
+DEAD_LINE, DAMAGE, DEAD_AIR = range(40, 60), range(120, 124), range(270, LENGTH_S)
 
 
 def second(kind, start):
@@ -46,3 +49,33 @@ def fill(store, end):
         seconds = [second(kinds.get(at, "."), end - LENGTH_S + at) for at in range(LENGTH_S)]
         uploads.append(Upload(receiver, channel, seconds))
     store.save_many(uploads)
+
+
+def fill_upstream(store, end):
+    """Five minutes of the channel "live", as a headend settles them against its record.
+
+    It has DAMAGE, and ends in DEAD_AIR. The home "far" lags by 15 s, "cut" has a DEAD_LINE, and
+    "new" never gets a packet.
+    """
+    start = end - LENGTH_S
+    states = dict.fromkeys(DAMAGE, ChannelState.DAMAGED)
+    states |= dict.fromkeys(range(DEAD_AIR.start, LENGTH_S + 20), ChannelState.ABSENT)
+    record = {start + at: states.get(at, ChannelState.WHOLE) for at in range(-99, LENGTH_S + 20)}
+    records.write(store.database, {"live": record})
+
+    def seen(name, at):
+        shown, blind = at - 15 * (name == "far"), second("?", start + at)
+        if name == "new" or shown in DEAD_AIR or (name == "cut" and at in DEAD_LINE):
+            dark = Unsettled(dark_frames=25, channel_time=start + shown)
+            return replace(blind, cause=Cause.NO_SIGNAL, frozen_share=1, score=1, unsettled=dark)
+        if shown in DAMAGE:
+            return replace(blind, cause=Cause.SOURCE, score=2.5, upstream_frames=25)
+        return second(".", start + at)
+
+    store.save_many(
+        [
+            Upload(name, "live", [seen(name, at) for at in range(LENGTH_S)], to_settle=True)
+            for name in ("near", "far", "cut", "new")
+        ]
+    )
+    records.settle_due(store.database, end)

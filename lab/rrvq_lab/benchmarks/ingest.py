@@ -77,6 +77,7 @@ def _lead_in(store: Store, names: Sequence[str], samples: Sequence[Sequence[Seco
     with store.database.writing() as connection:
         query = sa.select(schema.feeds.c.receiver, schema.feeds.c.id)
         ids = dict(connection.execute(query).all())
+        connection.execute(schema.feeds.update().values(first_packet=samples[0][0].start))
         for table in (schema.states, schema.faults, schema.hours):
             models = [
                 connection.execute(table.select().where(table.c.feed_id == ids[name])).all()

@@ -10,8 +10,9 @@ from rich.cells import cell_len
 from rrvq_common.errors import RrvqError
 from rrvq_common.storage.store import open_store
 from rrvq_headend.commands.report import report
-from sample_seconds import clean, damaged, unmeasured
+from sample_seconds import T0, clean, damaged, unmeasured
 from support.checkout import ROOT
+from support.troubled_homes import fill_upstream
 
 POLICY = ROOT / "docs" / "policy.toml"
 LONG_NAME = "東京の家 " * 30
@@ -102,6 +103,41 @@ def test_csv_holds_no_formula_and_opens_as_unicode(url, tmp_path):
     first, *_, last = csv.DictReader(io.StringIO(text[1:]))
     assert (first["receiver"], first["channel"], first["met"]) == ("'=1+1;'@x", LONG_NAME, "")
     assert (last["met"], last["missed_targets"]) == ("false", "errored_percent")
+
+
+def test_every_format_tells_upstream_trouble_apart(tmp_path):
+    url = f"sqlite:///{tmp_path}/live.db"
+    with open_store(url) as store:
+        fill_upstream(store, T0)
+    names = (
+        "receiver",
+        "verdict",
+        "upstream_s",
+        "excused_s",
+        "unavailable_s",
+        "upstream_incidents",
+    )
+    expected = [
+        ["cut", "breached", 34, 34, 20, 2],
+        ["far", "met", 19, 19, 0, 2],
+        ["near", "met", 34, 34, 0, 2],
+        ["new", "never started", 0, 0, 0, 0],
+    ]
+    assert [[row[name] for name in names] for row in rows(url)] == expected
+    sheet = csv.DictReader(io.StringIO(run("--db", url, "--format", "csv")))
+    assert [[row[name] for name in names] for row in sheet] == [[*map(str, it)] for it in expected]
+
+    text = run("--db", url)
+    assert max(map(cell_len, text.splitlines())) <= 100
+    delivery, upstream = " ".join(text.split()).split("Upstream incidents")
+    assert "near live 300 0 0 0 inf 4.45 34" in delivery and "not in the contract yet" in delivery
+    assert "cut live 2027-01-15 07:55:40 20 20 no signal" in delivery
+    assert upstream.count("3 of 3 at once") == 2
+
+    (tmp_path / "a.toml").write_text('origins = ["delivery", "upstream"]')
+    near = rows(url, "--policy", tmp_path / "a.toml")[2]
+    assert [near[name] for name in names] == ["near", "breached", 34, 0, 30, 2]
+    assert (near["errored_s"], near["severely_errored_s"]) == (4, 0)
 
 
 def test_maintenance_for_an_unknown_channel_is_pointed_out(url, tmp_path, caplog):

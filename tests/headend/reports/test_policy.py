@@ -31,6 +31,8 @@ def test_the_example_reads_alike_from_windows_and_states_the_defaults(tmp_path):
         ("timezone = 'UTC'", "unknown key 'timezone': did you mean time_zone"),
         ("time_zone = 'Berlin'", "time_zone: there is no zone"),
         ("causes = ['weather']", r"causes\[1\]: .*'transmission'"),
+        ("origins = ['headend']", r"origins\[1\]: .*'upstream'"),
+        ("origins = []", "origins: .*at least 1"),
         ("targets = 1", "targets: .* a table"),
         ("[targets]", "targets: set at least one"),
         ("targets.availability_percent = 101", "targets.availability_percent: .*100"),

@@ -60,6 +60,14 @@ def old(stored):
         yield server
 
 
+@pytest.fixture(scope="session")
+def upstream(tmp_path_factory):
+    """A server for the homes with upstream trouble, which no test may change."""
+    with _served(f"sqlite:///{tmp_path_factory.mktemp('upstream')}/results.db") as server:
+        troubled_homes.fill_upstream(server.store, END)
+        yield server
+
+
 @pytest.fixture
 def still_clock(monkeypatch, stored):
     """The fleet is read as if the stored results had just come. Set `now_s` to move on."""

@@ -14,7 +14,7 @@ from rrvq_common.storage.store import Upload
 from rrvq_headend.channels.thumbnails import _jpeg
 from rrvq_headend.commands.report import report
 from support.databases import database_url  # noqa: F401
-from support.troubled_homes import MARKUP, OUTAGE, SHARED, fill, second
+from support.troubled_homes import DAMAGE, DEAD_AIR, DEAD_LINE, MARKUP, OUTAGE, SHARED, fill, second
 
 LOSSY = {"receiver": "lossy", "channel": "one"}
 
@@ -41,6 +41,7 @@ def test_the_fleet_is_worst_first_and_silence_is_never_good(
     with served(database_url) as server:
         assert ask(server, "fleet")["total"] == 0
         fill(server.store, stored.end)
+        server.store.save("dark", "two", [second(".", stored.end - 2)])
         for name, kind, ago_s in (("dark", "N", 1), ("gone", ".", 60), ("file", ".", -60)):
             server.store.save(name, "two", [second(kind, stored.end - ago_s)])
         assert states(server) == [
@@ -70,6 +71,46 @@ def test_the_fleet_looks_back_across_quarters_of_an_hour(served, own_db, stored)
         server.store.save("edge", "x", [second(kind, at) for at, kind in kinds.items()])
         (row,) = ask(server, "fleet", channel="x")["rows"]
     assert (row["measured_s"], row["errored_s"], row["last_state"]) == (2, 2, "errored")
+
+
+def test_dead_air_is_not_clean_and_a_new_home_is_not_down(upstream, still_clock):
+    rows = ask(upstream, "fleet")["rows"]
+    assert [(it["receiver"], it["state"], it["errored_s"], it["upstream_s"]) for it in rows] == [
+        ("cut", "upstream", 20, 34),
+        ("far", "upstream", 0, 19),
+        ("near", "upstream", 0, 34),
+        ("new", "never_started", 0, 0),
+    ]
+    assert states(upstream, state="never_started") == [("new", "never_started")]
+    assert len(states(upstream, state="upstream")) == 3
+
+
+def test_a_timeline_has_no_psnr_for_seconds_without_a_sound_reference(upstream):
+    names = ("measured_s", "errored_s", "unestimated_s", "upstream_s", "psnr_db")
+    buckets = ask(upstream, "timeline", receiver="cut", channel="live", buckets=15)["buckets"]
+    assert [buckets[2][name] for name in names] == [20, 20, 20, 0, None]
+    assert [buckets[-1][name] for name in names] == [20, 0, 0, 20, None]
+    (new,) = ask(upstream, "timeline", receiver="new", channel="live", buckets=1)["buckets"]
+    assert (new["no_reference_s"], new["measured_s"], new["missing_frames"]) == (300, 0, 0)
+
+
+def test_incidents_say_their_origin_and_why_they_have_no_map(upstream, stored):
+    found = ask(upstream, "incidents")["incidents"]
+    assert [
+        (unix(it["start"]) - stored.start, it["origin"], len(it["receivers"])) for it in found
+    ] == [
+        (DEAD_AIR.start, "upstream", 3),
+        (DAMAGE.start, "upstream", 3),
+        (DEAD_LINE.start, "delivery", 1),
+    ]
+    for listed, words in zip(found, ("settled from", "damaged too", "settled from"), strict=True):
+        query = {"receiver": "cut", "channel": "live", "at": listed["start"]}
+        whole = ask(upstream, "incident", **query)
+        assert (whole["end"], whole["worst_map"], whole["worst_mse"]) == (listed["end"], None, None)
+        assert whole["worst_settled"] == (words == "settled from")
+        page = upstream.get("incident", params=query).text
+        assert words in page
+    assert "0, 25, 25" in page
 
 
 def test_a_timeline_takes_any_period(old, stored):

@@ -87,6 +87,32 @@ def test_from_the_fleet_to_an_incident_and_the_report(page, old, width):
     assert all(url.startswith(old.url) for url in requested)
 
 
+@pytest.mark.parametrize("width", [1440, 390])
+def test_upstream_trouble_stands_apart_on_every_page(page, upstream, still_clock, width):
+    page.set_viewport_size({"width": width, "height": 900})
+    page.goto(upstream.url)
+    expect(page.locator("tbody .badge")).to_have_text([*["upstream"] * 3, "never started"])
+    expect(page.locator("tbody rect.upstream")).to_have_count(6)
+    assert fits(page)
+
+    page.get_by_role("link", name="new").click()
+    expect(page.get_by_text("not in the contract yet")).to_be_visible()
+    page.go_back()
+    page.get_by_role("link", name="near").click()
+    expect(page.get_by_role("img", name="Upstream seconds over time")).to_be_visible()
+    expect(page.locator(".incidents .badge")).to_have_text(["upstream"] * 2)
+    assert fits(page)
+
+    page.locator(".incidents a").first.click()
+    expect(page.locator("h1")).to_contain_text("No signal, upstream: 3 of 3 homes at once")
+    assert fits(page)
+
+    page.get_by_role("link", name="SLA report").click()
+    expect(page.get_by_text("1 breached, 2 met, 1 never started")).to_be_visible()
+    expect(page.locator(".origin")).to_contain_text(["Delivery", "Upstream"])
+    assert fits(page)
+
+
 def test_a_click_on_a_chart_zooms_in_and_then_opens_the_incident(page, old):
     page.goto(f"{old.url}home?receiver=outage&channel=one")
     for heading in ("in steps of 1 s", "No signal: outage"):

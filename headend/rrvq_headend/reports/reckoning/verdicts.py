@@ -86,7 +86,8 @@ def judge(figures: Figures, policy: Policy) -> Verdict:
         met = True
     else:
         return Verdict(None, checks)
-    credit = policy.penalty and min(_credit(best, policy.penalty, met=met) for best in bests)
+    penalty = policy.penalty
+    credit = min(_credit(best, penalty, met=met) for best in bests) if penalty else None
     return Verdict(met, checks, credit, basis)
 
 

@@ -9,27 +9,15 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rrvq_common.results.second import Cause, Estimate, Second
 from rrvq_common.storage.retention import Retention
 from rrvq_headend.reports.policy import WEEKDAYS, Policy
 from rrvq_headend.reports.reckoning.report import Selection, build_report
 from sample_seconds import T0
 from support import plain_reckoning as plain
 from support.databases import shared_store  # noqa: F401
+from support.lettered_seconds import KINDS, spelt
 
 NUMBERS = itertools.count()
-KINDS = {
-    ".": Second(0, 20, 0, 0, 0, Estimate(0), 0, 0, Cause.NONE, score=4.5),
-    "c": Second(0, 20, 0, 0, 0, Estimate(0), 0, 0, Cause.COMPRESSION, score=2.51),
-    "e": Second(0, 20, 7, 0, 0, Estimate(6.5), 0.299999, 0.25, Cause.TRANSMISSION, score=3.07),
-    "D": Second(0, 20, 20, 0, 0, Estimate(650.25), 0.3, 0, Cause.TRANSMISSION, score=1.2),
-    "F": Second(0, 20, 0, 6, 0, Estimate(40), 0.01, 0.3, Cause.FREEZE),
-    "N": Second(0, 20, 0, 1, 19, Estimate(900), 0, 1, Cause.NO_SIGNAL, score=1),
-    # Silent, but the headend cannot vouch for it: with and without one damaged frame.
-    "v": Second(0, 20, 1, 0, 19, Estimate(2), 0, 0.95, Cause.NO_SIGNAL, score=1),
-    "?": Second(0, 20, 0, 0, 20, None, 0, 1, Cause.NO_SIGNAL, score=1),
-    " ": None,
-}
 # Clocks go forward and back; by half an hour; at midnight; and a midnight in the middle of an hour.
 MOMENTS = [
     ("Europe/Berlin", "2027-03-28T01:00Z"),
@@ -43,12 +31,13 @@ MOMENTS = [
 COUNTS = (
     *("measured_s", "no_reference_s", "unmeasured_s", "maintenance_s", "errored_s"),
     *("severely_errored_s", "unavailable_s", "excused_s", "damaged_frames", "missing_frames"),
+    *("upstream_s", "unestimated_s", "before_start_s"),
 )
 
 
 def save(store, text, start):
     name = f"feed {next(NUMBERS)}"
-    seconds = [replace(KINDS[k], start=at) for at, k in enumerate(text, start) if KINDS[k]]
+    seconds = spelt(text, start)
     store.save(name, name, seconds)
     return name, seconds
 
@@ -92,6 +81,8 @@ def cases(draw):
                 [
                     {},
                     {"causes": ["transmission", "no_signal"]},
+                    {"origins": ["delivery", "upstream"]},
+                    {"origins": ["upstream"], "causes": ["transmission", "no_signal"]},
                     {"thresholds": {"severe_damaged_percent": 31, "severe_frozen_percent": 5}},
                 ]
             )
@@ -101,7 +92,7 @@ def cases(draw):
     return text, first, policy, cuts if len(cuts) > 1 else [*cuts, cuts[0] + 1]
 
 
-@settings(max_examples=30)
+@settings(max_examples=40)
 @given(cases())
 def test_the_database_agrees_with_a_plain_reckoning(shared_store, case):
     text, first, policy, cuts = case
@@ -120,7 +111,8 @@ def test_the_database_agrees_with_a_plain_reckoning(shared_store, case):
         *figures.psnr_percentiles_db.values(),
         *figures.score_percentiles.values(),
     ] == [level and pytest.approx(level, rel=1e-5) for level in expected["levels"]]
-    assert sorted((it.start, it.end, it.bad_s) for it in whole.incidents) == expected["incidents"]
+    incidents = sorted((it.start, it.end, it.bad_s, it.origin) for it in whole.incidents)
+    assert incidents == expected["incidents"]
 
     parts = [report(*pair, max_incidents=0).rows[0] for pair in itertools.pairwise(cuts)]
     assert sum((totals(each.figures) for each in parts), Counter()) == expected["totals"]
@@ -140,7 +132,7 @@ def test_the_database_agrees_with_a_plain_reckoning(shared_store, case):
         ("D" * 10 + "." * 9, 0, 0, 19),
         ("D" * 9 + " " + "D" * 9 + "?" + "D" * 9, 27, 27, 0),
         ("D" * 10 + "." * 5 + "?" * 20 + "." * 5 + " " * 20 + "." * 10, 0, 0, 20),
-        ("?" * 20 + "v" * 20, 20, 0, 0),
+        ("." + "?" * 20 + "v" * 20, 20, 0, 0),
     ],
 )
 def test_the_ten_second_rule(shared_store, text, errored_s, severe_s, unavailable_s):

@@ -49,20 +49,18 @@ def announce(
     events: Iterable[Picture | SignalLoss], extract: Extractor, recorder: Recorder | None = None
 ) -> Iterator[Kept]:
     """Each frame with its projections. A live source has a `recorder`, and a file none."""
-    announcer, ordering = _Announcer(extract, recorder), Ordering()
+    announcer = Announcer(extract, recorder)
     for event in events:
-        for picture in ordering.flush() if isinstance(event, SignalLoss) else ordering.push(event):
-            yield from announcer.push(picture, near_loss=ordering.near_loss)
-        if isinstance(event, SignalLoss):
-            yield from announcer.lose(event)
-    for picture in ordering.flush():
-        yield from announcer.push(picture, near_loss=ordering.near_loss)
-    yield from announcer.waiting
+        yield from announcer.take(event)
+    yield from announcer.finish()
 
 
-class _Announcer:
+class Announcer:
+    """Numbers a source's pictures, and says of each when it came and what condition it is in."""
+
     def __init__(self, extract: Extractor, recorder: Recorder | None) -> None:
-        self.waiting: deque[Kept] = deque()
+        self._waiting: deque[Kept] = deque()
+        self._ordering = Ordering()
         self._extract = extract
         self._recorder = recorder
         self._timeline = Timeline(None if recorder else 0)
@@ -71,14 +69,27 @@ class _Announcer:
         self._loss: SignalLoss | None = None
         self._warned = False
 
-    def push(self, picture: Picture, *, near_loss: bool) -> Iterator[Kept]:
+    def take(self, event: Picture | SignalLoss) -> Iterator[Kept]:
+        """The frames that can be announced after this event."""
+        ordering = self._ordering
+        for picture in ordering.flush() if isinstance(event, SignalLoss) else ordering.push(event):
+            yield from self._push(picture)
+        if isinstance(event, SignalLoss):
+            yield from self._lose(event)
+
+    def finish(self) -> Iterator[Kept]:
+        for picture in self._ordering.flush():
+            yield from self._push(picture)
+        yield from self._waiting
+
+    def _push(self, picture: Picture) -> Iterator[Kept]:
         ancestry, timeline = picture.ancestry, self._timeline
         condition = _CONDITIONS[ancestry.health]
         if self._drops.reach(picture) and condition is not Condition.WHOLE:
             condition = Condition.UNSURE
         pts = (self._next_pts if picture.pts is None else picture.pts) % PTS_MODULUS
         timeline.begin(picture.arrival_s)
-        pause_s = self._pause(picture, pts, near_loss=near_loss) if self._frame else 0
+        pause_s = self._pause(picture, pts) if self._frame else 0
         time_s = timeline.stamp_arrived(picture.duration, pts, picture.arrival_s)
         if pause_s or picture.overloaded or condition is Condition.DAMAGED:
             self._doubt_waiting()
@@ -97,19 +108,19 @@ class _Announcer:
         motion, projections, look = self._extract(announced, picture)
         if self._recorder:
             self._recorder.note(timeline.next_s, _TROUBLE.get(condition, look), since_s=time_s)
-        self.waiting.append((announced._replace(motion=motion), projections))
+        self._waiting.append((announced._replace(motion=motion), projections))
         self._frame, self._next_pts, self._loss = self._frame + 1, pts + picture.duration, None
-        if len(self.waiting) > _HINDSIGHT_FRAMES:
-            yield self.waiting.popleft()
+        if len(self._waiting) > _HINDSIGHT_FRAMES:
+            yield self._waiting.popleft()
 
-    def lose(self, loss: SignalLoss) -> Iterator[Kept]:
+    def _lose(self, loss: SignalLoss) -> Iterator[Kept]:
         """No picture will push the waiting frames out, so they go now."""
         self._loss = loss
         if loss.overloaded:
             self._drops.note()
         self._doubt_waiting()
-        while self.waiting:
-            yield self.waiting.popleft()
+        while self._waiting:
+            yield self._waiting.popleft()
         if self._recorder:
             # The pictures that end this pause may claim its last moments.
             self._recorder.note(loss.until_s - JITTER_S, self._absence(loss), since_s=loss.since_s)
@@ -119,9 +130,10 @@ class _Announcer:
         ours = loss.overloaded or (loss.receiving and (self._drops.recent or not self._frame))
         return ChannelState.NOT_RUN if ours else ChannelState.ABSENT
 
-    def _pause(self, picture: Picture, pts: int, *, near_loss: bool) -> float:
+    def _pause(self, picture: Picture, pts: int) -> float:
         """Let the time pass in which we had no frame before this picture, and return it."""
         duration_s, loss = picture.duration / CLOCK_HZ, self._loss
+        near_loss = self._ordering.near_loss
         pause_s = ticks_between(self._next_pts, pts) / CLOCK_HZ
         # With no sign of a loss, a gap in the timestamps is a variable frame rate or a splice.
         if not (near_loss and duration_s / 2 < pause_s < LONGEST_GAP_S):
@@ -144,6 +156,6 @@ class _Announcer:
         return pause_s
 
     def _doubt_waiting(self) -> None:
-        for index, (announced, projections) in enumerate(list(self.waiting)):
+        for index, (announced, projections) in enumerate(list(self._waiting)):
             if announced.condition in (Condition.WHOLE, Condition.SUSPECT):
-                self.waiting[index] = announced._replace(condition=Condition.UNSURE), projections
+                self._waiting[index] = announced._replace(condition=Condition.UNSURE), projections

@@ -40,7 +40,7 @@ class Outbox:
     It uploads whatever the store holds for `receiver`, from earlier runs and other channels too.
     Without a connection it only saves. The store and the connection stay the caller's to close.
     With a `clock`, seconds come in its run time and are stored on the headend's. `hurried` tells
-    whether the process has been asked to stop.
+    whether the process has been asked to stop. Unless `threaded`, the caller has to call `upload`.
     """
 
     def __init__(
@@ -53,6 +53,7 @@ class Outbox:
         interval_s: float | None = None,
         clock: Clock | None = None,
         hurried: Callable[[], bool] = lambda: False,
+        threaded: bool = True,
     ) -> None:
         check_name("receiver", receiver)
         check_name("channel", channel)
@@ -76,6 +77,7 @@ class Outbox:
         self._thread: threading.Thread | None = None
         if connection is not None:
             self._stub = ResultsStub(connection)
+        if connection is not None and threaded:
             self._thread = threading.Thread(target=self._run, name="outbox", daemon=True)
             self._thread.start()
 
@@ -135,16 +137,17 @@ class Outbox:
 
     def _run(self) -> None:
         if self._clock:
-            self._upload_all()
+            self.upload()
         warned = False
         while not self._closing.wait(self._interval_s):
-            self._upload_all()
+            self.upload()
             if self._problem and not warned and not self._closing.is_set():
                 log.warning("cannot upload results for now (%s); they are kept", self._problem)
             warned = self._problem is not None
-        self._upload_all()
+        self.upload()
 
-    def _upload_all(self) -> None:
+    def upload(self) -> None:
+        """Send what waits, as far as the headend takes it."""
         if time.monotonic() > self._refused_at + RETRY_REFUSED_S:
             self._refused_up_to_id = 0
         try:

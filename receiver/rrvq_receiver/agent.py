@@ -132,7 +132,8 @@ class _Agent:
             if telemetry:
                 telemetry.add(second, frames)
 
-        return measure(video, link, start_s, channel.outputs, keep)
+        started = store.has_started(settings.name, channel.name)
+        return measure(video, link, start_s, channel.outputs, keep, started=started)
 
     def _hurried(self) -> bool:
         return self._signalled

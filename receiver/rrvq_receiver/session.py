@@ -39,12 +39,15 @@ def measure(
     on_second: Callable[[Second, list[FrameResult]], None],
     on_screen: Callable[[Slot], None] = lambda _: None,
     make_estimator: MakeEstimator = estimator_for,
+    *,
+    started: bool = True,
 ) -> Summary:
     """Measure a source to its end.
 
     Without a `start_s` it is live: frames are stamped by the clock, and `on_second` gets run time.
+    `started` says that this home has had a packet of the channel before.
     """
-    summary = Summary()
+    summary = Summary(started=started)
     with ExitStack() as stack:
         outputs = Outputs(paths, stack, summary)
 

@@ -158,6 +158,13 @@ class Store:
         found = sorted(found, key=lambda row: (row.receiver, row.channel))
         return [Latest(row.receiver, row.channel, _decode(row.latest)) for row in found]
 
+    def has_started(self, receiver: str, channel: str) -> bool:
+        """Whether this feed has ever had a packet."""
+        query = sa.select(schema.feeds.c.first_packet).filter_by(receiver=receiver, channel=channel)
+        with self.database.reading() as connection:
+            found = connection.execute(query).first()
+        return found is not None and found.first_packet != feeds.NEVER
+
     def pending(self, receiver: str, limit: int, after_id: int = 0) -> list[Pending]:
         """The receiver's oldest entries in the outbox, of any channel."""
         outbox, feed = schema.outbox, schema.feeds.c

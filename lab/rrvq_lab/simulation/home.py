@@ -42,7 +42,7 @@ from rrvq_receiver.client import answers
 from rrvq_receiver.client.connection import RETRY_INTERVAL_S
 from rrvq_receiver.client.link import LIVE_ANSWER_TIMEOUT_S
 from rrvq_receiver.frames import FrameResult, MapEstimate, Slot
-from rrvq_receiver.scoring.origin import Observation, frame_result
+from rrvq_receiver.scoring.origin import Observation, frame_result, needs_marks
 from rrvq_receiver.scoring.seconds import summarise
 from rrvq_receiver.scoring.summary import Summary
 from rrvq_receiver.session import in_run_time
@@ -79,7 +79,7 @@ class Run:
     end_s: float
     shown: list[tuple[float, float, Truth]] = field(default_factory=list)
     shift_s: int = 0
-    summary: Summary = field(default_factory=Summary)
+    summary: Summary = field(default_factory=lambda: Summary(started=False))
 
 
 class _Call(grpc.RpcError):
@@ -236,12 +236,16 @@ class Home:
                 yield in_run_time(event, clock)
 
     def _result(self, slot: Slot, run: Run, clock: Clock) -> FrameResult:
+        truth: Any = slot.picture.frame
         if slot.fresh:
-            truth: Any = slot.picture.frame
             arrival_s = (slot.picture.arrival_s or 0) - clock.trim_s - clock.base_s + EPOCH_S
             run.shown.append((slot.time_s, arrival_s, truth))
         timing = (slot.time_s, slot.duration_s, slot.channel_time_s)
         seen = Observation(0, slot.match, *timing, _APPEARANCE, _GRID, {})
+        if needs_marks(slot.match) and not slot.picture.shows_loss:
+            # The tracker follows the losses that the transport saw.
+            fates = (self.fates.get(number) for number, _ in truth.flaws)
+            seen.top_mark = float(any(not (fate and fate.hidden) for fate in fates))
         return frame_result(seen, _MAP if slot.differs else None)
 
 

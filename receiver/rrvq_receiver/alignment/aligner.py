@@ -214,7 +214,9 @@ class Aligner:
         epoch = self._link.epoch if self._link.scheme else None
         if epoch != self._epoch:
             yield from self._void_probation()
-            self._epoch, self._matcher, self._comparer = epoch, Matcher(live=self._live), Comparer()
+            cautious, known = self._live and self._link.recorded, self._matcher.known_offset
+            self._matcher = Matcher(live=self._live, cautious=cautious, known_offset=known)
+            self._epoch, self._comparer = epoch, Comparer()
             self._inquiry.forget()
 
     def _disown(self) -> Iterator[Slot]:

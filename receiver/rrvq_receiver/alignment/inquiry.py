@@ -63,7 +63,6 @@ class Inquiry:
         """Frames are numbered anew from here on."""
         self._dry: tuple[int, float, Batch] | None = None
         self._lineages: dict[int, int | None] = {}
-        self._edge: tuple[int, float, float] | None = None
 
     def run(self, step: Asking[Result], moment_s: float | None, ahead_s: float = 0) -> Result:
         """Take a step to its end. It is about this moment of a live stream, and `ahead_s` beyond.
@@ -72,7 +71,7 @@ class Inquiry:
         """
         try:
             question = next(step)
-            self._moment_s, self._edge = moment_s, None
+            self._moment_s = moment_s
             lead_s = USUAL_LEAD_S + max(0, -(self.delay_s or 0))
             self._deadline_s = -math.inf if moment_s is None else moment_s + ahead_s + lead_s
             while True:
@@ -128,7 +127,7 @@ class Inquiry:
         query = pb.LocateQuery(
             digest=sighting.digest,
             coded_digest=picture.ancestry.coded_digest,
-            pts=None if picture.pts is None else picture.pts % PTS_MODULUS,
+            pts=None if question.pts is None else question.pts % PTS_MODULUS,
             # An intra picture needs no other, so what is left of it is the reference's.
             damaged=picture.kind == "I" and picture.shows_loss,
             not_before=question.not_before,
@@ -167,24 +166,20 @@ class Inquiry:
             return self._now_s() < deadline_s and not self._link.hurried()
         return progress == pb.PROGRESS_READING
 
-    def _guess(self, back_s: float) -> int | None:
-        if self._edge is None:
-            found = self._search(pb.LocateQuery(), -math.inf)
-            if not found or found.progress != pb.PROGRESS_LIVE or found.age_ms > FRESH_MS:
-                return None
-            query = pb.AnnounceQuery(first=max(0, found.end - 1), at_most=1)
-            if (
-                not (answer := self._link.ask(pb.Query(announce=query)))
-                or not answer.announce.digests
-            ):
-                return None
-            last = answer.announce
-            at_s = self._now_s() - found.age_ms / 1000 + (self.delay_s or 0)
-            if self.delay_s is not None and last.HasField("time_ms"):
-                at_s = last.time_ms / 1000 + self.delay_s
-            self._edge = last.first, at_s, last.duration / CLOCK_HZ
-        frame, at_s, duration_s = self._edge
-        return max(0, frame + round(((self._moment_s or at_s) - back_s - at_s) / duration_s))
+    def _guess(self, back_s: float) -> tuple[int, int, int] | None:
+        found = self._search(pb.LocateQuery(), -math.inf)
+        if not found or found.progress != pb.PROGRESS_LIVE or found.age_ms > FRESH_MS:
+            return None
+        at_s = self._now_s() - found.age_ms / 1000
+        query = pb.AnnounceQuery(first=max(0, found.end - 1), at_most=1)
+        if not (answer := self._link.ask(pb.Query(announce=query))) or not answer.announce.digests:
+            return None
+        last = answer.announce
+        if self.delay_s is not None:
+            at_s = last.time_ms / 1000 + self.delay_s
+        rate = CLOCK_HZ / last.duration
+        now = last.first + round(((self._moment_s or at_s) - at_s) * rate)
+        return max(0, now - round(back_s * rate)), max(0, now), last.first
 
     def _lineage(self, frame: int) -> int | None:
         if frame not in self._lineages:

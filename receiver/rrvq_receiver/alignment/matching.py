@@ -33,6 +33,9 @@ _DISORDER_S = 2
 _STEADY_S = 3
 # A live headend may have lost one picture or two on its own feed.
 _MISSES_TO_DISOWN = 3
+# Other timestamps than the known ones are believed once no better match has shown for this long.
+CONFIRM_S = 15
+_SOUND = (Condition.WHOLE, Condition.SUSPECT)
 
 
 class Lock(Enum):
@@ -92,11 +95,19 @@ class Outlook(NamedTuple):
 
 
 class Matcher:
-    """Gives each frame of the reference to at most one picture, in order."""
+    """Gives each frame of the reference to at most one picture, in order.
 
-    def __init__(self, *, live: bool) -> None:
+    `known_offset` is how far the home's timestamps were from the headend's when it was last locked.
+    A `cautious` matcher is locked at once only at that distance: in a loop, an equal picture at
+    another one may be of another lap, and the channel's condition there would be the wrong one.
+    """
+
+    def __init__(self, *, live: bool, cautious: bool = False, known_offset: int = 0) -> None:
         self.lock = Lock.SEARCHING
+        self.known_offset = known_offset
         self._live = live
+        self._cautious = cautious
+        self._ambiguous_s = 0.0
         self._window: ReferenceWindow | None = None
         self._not_before: int | None = None
         self._offset: int | None = None
@@ -119,6 +130,8 @@ class Matcher:
             self.release()
             self._unasked = ASK_EVERY_FRAMES
         self._unasked += 1
+        if self.lock is Lock.AMBIGUOUS:
+            self._ambiguous_s += sighting.picture.duration / CLOCK_HZ
         if (window := self._window) is None:
             return (yield from self._search(sighting))
         found = yield from self._follow(window, sighting)
@@ -128,11 +141,10 @@ class Matcher:
             lacking_s = sum(frame.pause_s for frame in window.at_hand(NEAR_FRAMES))
             found = Miss.NO_REFERENCE if self._unannounced_s > lacking_s + DARK_S else found
         if self._wants_search(found, sighting):
-            certain = isinstance(found, tuple) and found[1] in (Basis.DIGEST, Basis.TIMESTAMP)
-            where: Location = yield self._locate(sighting, patient=not certain)
-            # One of several equal pictures is no better than the frame that we have.
-            wanted = not (certain and where.ambiguous)
-            if wanted and (match := (yield from self._jump(where, sighting))):
+            founded = isinstance(found, tuple) and found[1] in (Basis.DIGEST, Basis.TIMESTAMP)
+            patient = not founded or self.lock is Lock.AMBIGUOUS
+            where: Location = yield self._locate(sighting, patient=patient)
+            if match := (yield from self._jump(where, sighting, only_if_sure=founded)):
                 return match
         if found is Miss.NO_REFERENCE:
             self.release()
@@ -174,7 +186,7 @@ class Matcher:
         if self._unasked < ASK_EVERY_FRAMES and not intra:
             return Miss.NO_REFERENCE
         where: Location = yield self._locate(sighting, patient=True)
-        if match := (yield from self._jump(where, sighting)):
+        if match := (yield from self._jump(where, sighting, only_if_sure=False)):
             return match
         if where.conclusive and sighting.home is Reception.WHOLE:
             self._misses += 1
@@ -186,7 +198,8 @@ class Matcher:
         self._unasked = 0
         locked = self._window is not None and self.lock is Lock.LOCKED
         first = self._window.first if self._window and locked else self._not_before
-        return Locate(sighting, first, patient)
+        pts = sighting.picture.pts
+        return Locate(sighting, None if pts is None else pts - self.known_offset, first, patient)
 
     def _wants_search(self, found: tuple[Announced, Basis] | Miss, sighting: Sighting) -> bool:
         """Whether the headend may know better than the window does."""
@@ -198,50 +211,61 @@ class Matcher:
         frame, basis = found
         novel = sighting.digest not in self._recent
         if self.lock is Lock.AMBIGUOUS:
-            return novel or basis is not Basis.DIGEST
+            rested = self._unasked >= ASK_EVERY_FRAMES
+            return basis is not Basis.DIGEST or (
+                rested and (novel or self._ambiguous_s < CONFIRM_S)
+            )
         if basis is Basis.TIMESTAMP:
             # Nothing explains why it differs, unless it is another frame.
             return novel and sighting.home is Reception.WHOLE and frame.condition is Condition.WHOLE
         return basis is not Basis.DIGEST
 
-    def _jump(self, where: Location, sighting: Sighting) -> Asking[Match | None]:
+    def _jump(
+        self, where: Location, sighting: Sighting, *, only_if_sure: bool
+    ) -> Asking[Match | None]:
         """Go to the frame that the headend has found."""
         if where.frame is None:
             return None
-        window = self._window
-        ahead = window is not None and 0 <= where.frame - window.first <= LONGEST_GAP_FRAMES
-        frame = (yield from window.get(where.frame)) if window and ahead else None
-        pts = sighting.picture.pts
-        anew = frame is None or (self.lock is Lock.AMBIGUOUS and not self._on_time(frame, pts))
-        if anew or window is None:
+        window, pts = self._window, sighting.picture.pts
+        if window is None or not 0 <= where.frame - window.first <= LONGEST_GAP_FRAMES:
             window = ReferenceWindow(where.frame)
-            frame = yield from window.get(where.frame)
-        if frame is None:
+        if (frame := (yield from window.get(where.frame))) is None:
             return None
+        goes_on = window is self._window and self._on_time(frame, pts)
+        as_known = pts is not None and not ticks_between(frame.pts + self.known_offset, pts)
+        confirmed = goes_on and (self.lock is Lock.LOCKED or self._ambiguous_s >= CONFIRM_S)
+        sure = not where.ambiguous and (as_known or confirmed or not self._cautious)
+        if only_if_sure and not sure:
+            return None
+        # Frames are missing only between two matches that are both sure.
+        anew = window is not self._window or not (goes_on or (sure and self.lock is Lock.LOCKED))
         if anew:
-            self._window, self._offset, self._trust = window, None, 1.0
-        if anew or not where.ambiguous:
-            self.lock = Lock.AMBIGUOUS if where.ambiguous else Lock.LOCKED
-        self._misses, self._unasked = 0, 0 if where.ambiguous else ASK_EVERY_FRAMES
+            while window.first < frame.frame:
+                window.pop()
+            self._window, self._offset, self._trust, self._ambiguous_s = window, None, 1.0, 0
+        if anew or sure:
+            self.lock = Lock.LOCKED if sure else Lock.AMBIGUOUS
+        self._misses, self._unasked = 0, ASK_EVERY_FRAMES * sure
         basis = Basis.DIGEST if frame.digest == sighting.digest else Basis.RECOGNISED
         return self._advance(window, frame, basis, sighting)._replace(anew=anew)
 
     def _guess(self, back_s: float) -> Asking[None]:
-        """A home of unknown delay may be showing any moment of a long stretch of the channel."""
-        now = yield Guess(0)
-        since = None if now is None else (yield Guess(back_s))
-        if now is None or since is None or since < self._steady_from:
+        """A home of unknown delay may be showing any moment of a long stretch of the channel.
+
+        So the guess stands only if the channel has had no pause in all of it.
+        """
+        if (frames := (yield Guess(back_s))) is None or frames[0] < self._steady_from:
             return
+        since, now, last = frames
         window = ReferenceWindow(since)
-        if (frame := (yield from window.get(now))) is None:
+        if (frame := (yield from window.get(max(now, last)))) is None:
             return
-        for _ in range(now - since):
-            if (passed := window.pop()).pause_s >= DARK_S / 2:
-                self._steady_from = passed.frame + 1
-        if (
-            since >= self._steady_from
-            and (now - since) * frame.duration >= _STEADY_S * CLOCK_HZ / 1.1
-        ):
+        for each in window.at_hand(LONGEST_GAP_FRAMES):
+            if each.pause_s >= DARK_S / 2:
+                self._steady_from = each.frame + 1
+        if since >= self._steady_from and now * frame.duration >= _STEADY_S * CLOCK_HZ:
+            for _ in range(now - since):
+                window.pop()
             self.lock, self._window = Lock.GUESSED, window
 
     def _follow(
@@ -285,8 +309,17 @@ class Matcher:
         )
 
     def _by_digest(self, window: ReferenceWindow, digest: int, pts: int | None) -> Announced | None:
-        equal = [frame for frame in window.at_hand(SEARCH_FRAMES) if frame.digest == digest]
-        return next((f for f in equal if self._on_time(f, pts)), equal[0]) if equal else None
+        """An equal frame at another time is believed only where the reference is sound.
+
+        Otherwise the picture may be one that the headend lacks, and the frame a repeat of it.
+        """
+        frames = list(window.at_hand(SEARCH_FRAMES))
+        equal = [frame for frame in frames if frame.digest == digest]
+        if not equal or (on_time := [frame for frame in equal if self._on_time(frame, pts)]):
+            return on_time[0] if equal else None
+        between = frames[: equal[0].frame - window.first + 1]
+        sound = all(frame.condition in _SOUND and not frame.pause_s for frame in between)
+        return equal[0] if sound or self._trust < TRUST_NEEDED else None
 
     def _by_time(self, window: ReferenceWindow, pts: int | None) -> Asking[Announced | Miss | None]:
         """None if the timestamp is far off, and no splice in the reference explains that."""
@@ -298,7 +331,7 @@ class Matcher:
             lead = self._lead(frame, pts) or 0
             if 2 * abs(lead) < frame.duration:
                 return frame
-            hole = frame.pause_s or frame.condition in (Condition.DAMAGED, Condition.UNSURE)
+            hole = frame.pause_s or frame.condition not in _SOUND
             if hole and -(frame.pause_s + _DISORDER_S) * CLOCK_HZ < lead < 0:
                 return Miss.UNANNOUNCED
             if -_DISORDER_S * CLOCK_HZ < lead < 0:
@@ -332,9 +365,11 @@ class Matcher:
         if basis in (Basis.DIGEST, Basis.RECOGNISED):
             self._trust = TRUST_DECAY * self._trust + (1 - TRUST_DECAY) * on_time
             # Next to a loss, the headend may have had to guess its timestamp.
-            sound = frame.condition in (Condition.WHOLE, Condition.SUSPECT)
+            sound = frame.condition in _SOUND
             if pts is not None and (sound or self._offset is None):
                 self._offset = pts - frame.pts
+                if self.lock is Lock.LOCKED and sound:
+                    self.known_offset = self._offset
         if self.lock is Lock.AMBIGUOUS and not on_time:
             skipped = []
         self._given_up.clear()

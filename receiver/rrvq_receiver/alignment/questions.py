@@ -47,10 +47,12 @@ class Batch(NamedTuple):
 class Locate(NamedTuple):
     """Which frame is this picture? The reply is a Location.
 
-    `patient` allows for a headend that has yet to get the frame.
+    `pts` is the timestamp that the headend is expected to have for it. `patient` allows for a
+    headend that has yet to get the frame.
     """
 
     sighting: Sighting
+    pts: int | None
     not_before: int | None
     patient: bool
 
@@ -64,7 +66,10 @@ class Location(NamedTuple):
 
 
 class Guess(NamedTuple):
-    """Which frame did a live headend have `back_s` before this moment? The reply may be None."""
+    """Which frames did a live headend have `back_s` before this moment, at it, and last?
+
+    The reply is those three, by their count from the last, or None.
+    """
 
     back_s: float
 

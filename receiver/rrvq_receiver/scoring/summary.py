@@ -10,6 +10,7 @@ from typing import Any
 
 from rrvq_common.results.second import Estimate, Outcome, Second, psnr_db
 from rrvq_common.results.settlement import Record, reach, settle
+from rrvq_common.storage.feeds import had_packet
 from rrvq_receiver.scoring.score import run_score
 
 # So many seconds wait for the channel's record, at about 400 bytes each. The headend settles the
@@ -34,9 +35,13 @@ class _Scores:
 
 
 class Summary:
-    """A run's totals. Call `settle` at its end."""
+    """A run's totals. Call `settle` at its end.
 
-    def __init__(self) -> None:
+    Unless the home has `started` before, the time up to its first packet is not in the contract.
+    """
+
+    def __init__(self, *, started: bool = True) -> None:
+        self._started = started
         self._counts: Counter[str] = Counter()
         self._outcomes: Counter[Outcome] = Counter()
         self._causes: Counter[str] = Counter()
@@ -60,6 +65,15 @@ class Summary:
             self._estimated_frames += frames
             self._squared_error += second.estimate.mse * frames
             self._worst_mse = max(self._worst_mse, second.estimate.mse)
+        self._started = self._started or had_packet(second.cause, second.metrics)
+        if not self._started:
+            second = replace(
+                second,
+                missing_frames=0,
+                unmeasured_frames=second.frames,
+                upstream_frames=0,
+                unsettled=None,
+            )
         if second.unsettled is None:
             self._count(second)
             return

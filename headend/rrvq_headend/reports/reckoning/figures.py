@@ -135,10 +135,11 @@ def reckon(
     fault_states = faults.records["state"].copy()
     inside = spans.holds_sorted(due, faults.starts) & (ledger.kind_of(fault_states) >= ledger.CLEAN)
     judged = inside & is_counted(fault_states, policy)
-    unestimated_s = int((judged & is_unestimated(fault_states, faults.records["mse"])).sum())
-    mse = faults.records["mse"][judged & (ledger.kind_of(fault_states) != ledger.UPSTREAM)]
+    mse = faults.records["mse"].copy()
+    unestimated = is_unestimated(fault_states, mse)
+    unestimated_s = int(np.count_nonzero(judged & unestimated))
     # Any other measured second has an MSE of 0.
-    mse = np.sort(mse[mse > 0])[::-1]
+    mse = np.sort(mse[judged & ~unestimated & (mse > 0)])[::-1]
     estimated_s = int(counts[measured & counted].sum()) - unestimated_s
 
     def worst_mse(rank: int) -> float:

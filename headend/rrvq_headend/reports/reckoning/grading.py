@@ -117,11 +117,14 @@ def _sort_faults(faults: Faults, policy: Policy) -> tuple[Bad, Bad, Bad]:
         | ((record["frozen_millionths"] >= freeze_limit) & (vouched | upstream))
         | (no_signal & ((record["missing_frames"] > 0) | upstream))
     )
-    counted, of_delivery, of_upstream = (
-        Bad(faults.starts[chosen], faults.starts[chosen & severe])
-        for chosen in ((delivery | upstream) & is_counted(states, policy), delivery, upstream)
-    )
-    return counted, of_delivery, of_upstream
+
+    def bad(chosen: np.ndarray) -> Bad:
+        return Bad(faults.starts[chosen], faults.starts[chosen & severe])
+
+    of_delivery = bad(delivery)
+    if policy.origins == (Origin.DELIVERY,):
+        return of_delivery, of_delivery, bad(upstream)
+    return bad((delivery | upstream) & is_counted(states, policy)), of_delivery, bad(upstream)
 
 
 def _turns(measured: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -98,6 +98,8 @@ class Home:
 
 def _runs(bad: Bad, open_time: np.ndarray, faults: Faults, losses: list[np.ndarray]) -> np.ndarray:
     """The runs of a `Home`. `losses` are the running totals of the faults' losses, from 0."""
+    if not len(bad.seconds):
+        return np.zeros((0, _LOSSES + len(losses)), np.int64)
     seconds, severe = (each[spans.holds_sorted(open_time, each)] for each in bad)
     # Ten seconds that are not bad end an incident, as they end unavailable time.
     edges = spans.of_seconds(seconds, RUN_S).reshape(-1, 2)

@@ -67,9 +67,9 @@ def measure(
             second = summarise(frames, monitor.viewer.take(start), live=start_s is None)
             second = _within(link.budget, second)
             outputs.add(*_later(second, frames, CLOCK.shift_s if start_s is None else 0))
-            summary.add(second, CLOCK.shift_s if start_s is None else 0)
+            summary.add(second)
             on_second(second, frames)
-        summary.settle(partial(fetch_record, link))
+        summary.settle(partial(fetch_record, link), CLOCK.shift_s)
     if not summary and not video.live:
         raise RrvqError("the stream has no picture that decodes cleanly")
     return summary

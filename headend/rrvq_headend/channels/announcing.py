@@ -145,15 +145,17 @@ class Announcer:
             pause_s = room_s
         else:
             pause_s = min(pause_s, room_s + JITTER_S)
+        # After a burst we are ahead of the arrivals, but a home need not be, and waits longer.
+        dark_s = loss.until_s - loss.since_s if loss and not loss.receiving else 0
         if pause_s < duration_s / 2:
-            return 0
+            return dark_s
         self._timeline.skip(pause_s)
         if self._recorder:
             # A home may just count as dark where we just do not, so our limit is the lower one.
             state = ChannelState.ABSENT if pause_s >= DARK_S / 2 else ChannelState.DAMAGED
             ours = self._drops.recent or not (loss or near_loss)
             self._recorder.note(self._timeline.next_s, ChannelState.NOT_RUN if ours else state)
-        return pause_s
+        return max(pause_s, dark_s)
 
     def _doubt_waiting(self) -> None:
         for index, (announced, projections) in enumerate(list(self._waiting)):

@@ -197,7 +197,7 @@ class Home:
         due_s = run.start_s + self._chance.uniform(10, 60)
         for _, frames in groupby(results, lambda frame: second_of(frame.time_s)):
             waiting.append(summarise(list(frames), {}, live=True))
-            run.summary.add(waiting[-1], clock.shift_s)
+            run.summary.add(waiting[-1])
             # A real outbox tries every few seconds, which would be most of a run's cost.
             if headend.now_s >= due_s or (line.up and not clock.checked):
                 due_s = headend.now_s + self._chance.uniform(10, 60)
@@ -222,8 +222,9 @@ class Home:
 
     def _events(self, run: Run, clock: Clock) -> Iterator[Picture | SignalLoss]:
         scenario, offset_s, lead_s = self._scenario, self._offset_s, clock.base_s - EPOCH_S
-        shift = 1_234_567_890 * scenario.restamped
-        decoder = ModelDecoder(scenario, self.fates, int(scenario.on_another_processor), shift)
+        decoder = ModelDecoder(
+            scenario, self.fates, int(scenario.on_another_processor), scenario.pts_shift
+        )
         events = LiveEvents(HOME, Inbox(), lambda: decoder, run.start_s + lead_s)
         pauses = [(f.start_s + offset_s, f.end_s + offset_s) for f in scenario.of(Kind.SUSPENSION)]
         stretch = run.start_s - offset_s, run.end_s - offset_s

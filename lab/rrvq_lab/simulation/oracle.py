@@ -20,6 +20,8 @@ from rrvq_lab.simulation.world import Culprit, Fate, Unit
 STAMP_S = 1
 # Measuring must have resumed this long after the pictures have healed from the last fault.
 RESUME_S = 10
+# A home whose timestamps are not the headend's may take this long to be sure of its delay.
+LEARN_S = 20
 # A run may leave out this much of its end, where it cannot know yet whether a frame will come.
 _TAIL_S = 3
 _AT_HEADEND = (Kind.HEADEND_LOSS, Kind.HEADEND_OUTAGE)
@@ -125,7 +127,9 @@ class Oracle:
         if verdict == "errored" and not at_home:
             return "the home received it whole"
         # Faults at both ends at once cannot be told from one before both.
-        both = at_home and self._struck(at_s, (*_AT_HEADEND, Kind.DEAD_AIR, Kind.UPSTREAM_LOSS), 5)
+        both = at_home and self._struck(
+            at_s, (*_AT_HEADEND, Kind.DEAD_AIR, Kind.UPSTREAM_LOSS), 5 + abs(self._scenario.delay_s)
+        )
         if verdict == "upstream" and not (upstream or both):
             return "nothing was wrong upstream"
         dark = [
@@ -190,8 +194,9 @@ class Oracle:
         others = tuple(kind for kind in Kind if kind not in kinds)
         first_s = min(fault.start_s for fault in scenario.faults)
         restarted = any(f.start_s < at_s for f in scenario.of(Kind.RECEIVER_RESTART))
-        ambiguous = scenario.restamped and scenario.content is not Content.MOVING
-        known = self._is_settled_in(first_s + 3) and not (restarted or ambiguous)
+        ambiguous = scenario.pts_shift and scenario.content is not Content.MOVING
+        learning_s = max(0, -scenario.delay_s) + LEARN_S * bool(scenario.pts_shift)
+        known = self._is_settled_in(first_s + 3 - learning_s) and not (restarted or ambiguous)
         return known and self._is_settled_in(at_s) and not self._struck(at_s, others, RESUME_S)
 
     def _is_invisible(self, at_s: float) -> bool:

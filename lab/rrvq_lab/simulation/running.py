@@ -66,7 +66,7 @@ def play(scenario: Scenario) -> Trial:
     finally:
         logging.disable(logging.NOTSET)
     for run in runs:
-        run.summary.settle(partial(_record, central))
+        run.summary.settle(partial(_record, central), run.shift_s)
     stored = _stored(central)
     return Trial(
         scenario, stored, list(Oracle(scenario, units, home.fates, runs).complaints(stored))

@@ -73,7 +73,7 @@ class Fault:
 class Scenario:
     """One run. The home sees each frame `delay_s` later than the headend does.
 
-    A `restamped` home gets other timestamps. In a home `on_another_processor`, damaged pictures
+    Its timestamps are `pts_shift` later. In a home `on_another_processor`, damaged pictures
     decode differently. With `seams`, the packager restarts its counters with each GOP.
     """
 
@@ -88,7 +88,7 @@ class Scenario:
     first_pts: int
     jitter_s: float
     delay_s: float
-    restamped: bool
+    pts_shift: int
     on_another_processor: bool
     clock_error_s: float
     headend_start_s: float
@@ -142,7 +142,9 @@ def draw(seed: int) -> Scenario:
         jitter_s=chance.choice((0, 0.1, 0.3)),
         delay_s=chance.choice((0, 0, 0, 0.3, 0.3, 2, 2, 6, -1, -3, -8, 20, 55)),
         # In a loop, only the timestamps can tell how far behind a home is.
-        restamped=content is not Content.LOOP and chance.random() < 0.25,
+        pts_shift=0
+        if content is Content.LOOP
+        else chance.choice((*[0] * 6, 126_000, 1_234_567_890)),
         on_another_processor=chance.random() < 0.3,
         clock_error_s=chance.choice((0, 0, 0.4, -5, 3600)),
         headend_start_s=chance.choice((-2, -2, chance.uniform(0, 6))),

@@ -198,7 +198,7 @@ class Aligner:
             return Outlook()
         known = self._screen.delay_s is not None
         moment_s = self._screen.timeline.next_s if self._live else None
-        guessing = self._matcher.lock is not Lock.LOCKED and not known
+        guessing = not self._matcher.lock.holds and not known
         step = self._matcher.look_ahead(delay_known=known)
         outlook = self._inquiry.run(step, moment_s, LONGEST_LEAD_S if guessing else DARK_S)
         if outlook.due is None:
@@ -245,6 +245,6 @@ class Aligner:
                     "this is not the reference's stream (another channel, a transcoded or "
                     "deinterlaced copy, or too far from it in time): measuring without a reference"
                 )
-        elif self._warned and lock is Lock.LOCKED:
+        elif self._warned and lock.holds:
             self._warned = False
             log.info("found the reference's stream")

@@ -6,6 +6,7 @@ and the headend's search by digest those that timestamps cannot.
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from enum import Enum, auto
@@ -34,7 +35,8 @@ _STEADY_S = 3
 # A live headend may have lost one picture or two on its own feed.
 _MISSES_TO_DISOWN = 3
 # Other timestamps than the known ones are believed once no better match has shown for this long.
-CONFIRM_S = 15
+# It takes less if they are too far off for another lap that the headend could still have.
+CONFIRM_S, CONFIRM_FAR_S, _LONGEST_LAP_S = 15, 1, 120
 _SOUND = (Condition.WHOLE, Condition.SUSPECT)
 
 
@@ -48,7 +50,14 @@ class Lock(Enum):
     GUESSED = auto()
     # At one of several equal pictures, so a jump is a correction and no loss.
     AMBIGUOUS = auto()
+    # At an equal picture with the same timestamp. A still would be that under other timestamps too,
+    # so it is certain only once the picture has changed in step.
+    PRESUMED = auto()
     LOCKED = auto()
+
+    @property
+    def holds(self) -> bool:
+        return self in (Lock.PRESUMED, Lock.LOCKED)
 
 
 class Basis(Enum):
@@ -97,12 +106,15 @@ class Outlook(NamedTuple):
 class Matcher:
     """Gives each frame of the reference to at most one picture, in order.
 
-    `known_offset` is how far the home's timestamps were from the headend's when it was last locked.
-    A `cautious` matcher is locked at once only at that distance: in a loop, an equal picture at
-    another one may be of another lap, and the channel's condition there would be the wrong one.
+    `known_offset` is how far the home's timestamps were from the headend's when it was last
+    locked, and 0 is presumed before that. A `cautious` matcher is sure at once only at that
+    distance: in a loop, an equal picture at another one may be of another lap, and the channel's
+    condition there would be the wrong one.
     """
 
-    def __init__(self, *, live: bool, cautious: bool = False, known_offset: int = 0) -> None:
+    def __init__(
+        self, *, live: bool, cautious: bool = False, known_offset: int | None = None
+    ) -> None:
         self.lock = Lock.SEARCHING
         self.known_offset = known_offset
         self._live = live
@@ -121,7 +133,7 @@ class Matcher:
 
     def release(self, lock: Lock = Lock.SEARCHING) -> None:
         """Give the position up."""
-        if self._window and self.lock is Lock.LOCKED:
+        if self._window and self.lock.holds:
             self._not_before = self._window.first
         self.lock, self._window = lock, None
 
@@ -140,8 +152,11 @@ class Matcher:
             # No more pictures can be lacking than fit into the headend's pauses.
             lacking_s = sum(frame.pause_s for frame in window.at_hand(NEAR_FRAMES))
             found = Miss.NO_REFERENCE if self._unannounced_s > lacking_s + DARK_S else found
+        if self.lock is Lock.PRESUMED and isinstance(found, tuple):
+            self.lock = self._tested(*found, sighting)
         if self._wants_search(found, sighting):
-            founded = isinstance(found, tuple) and found[1] in (Basis.DIGEST, Basis.TIMESTAMP)
+            basis = found[1] if isinstance(found, tuple) else None
+            founded = basis is Basis.DIGEST or (basis is Basis.TIMESTAMP and self.lock.holds)
             patient = not founded or self.lock is Lock.AMBIGUOUS
             where: Location = yield self._locate(sighting, patient=patient)
             if match := (yield from self._jump(where, sighting, only_if_sure=founded)):
@@ -194,12 +209,23 @@ class Matcher:
                 self.lock = Lock.FOREIGN
         return Miss.NO_REFERENCE
 
+    def _tested(self, frame: Announced, basis: Basis, sighting: Sighting) -> Lock:
+        """What becomes of a presumed lock with this match."""
+        if not self._on_time(frame, sighting.picture.pts):
+            return Lock.AMBIGUOUS
+        if basis is Basis.DIGEST:
+            changed = frame.condition in _SOUND and sighting.digest not in self._recent
+            return Lock.LOCKED if changed else Lock.PRESUMED
+        explained = sighting.home is not Reception.WHOLE or frame.condition not in _SOUND
+        return Lock.PRESUMED if explained else Lock.AMBIGUOUS
+
     def _locate(self, sighting: Sighting, *, patient: bool) -> Locate:
         self._unasked = 0
-        locked = self._window is not None and self.lock is Lock.LOCKED
-        first = self._window.first if self._window and locked else self._not_before
+        first = self._window.first if self._window and self.lock.holds else self._not_before
         pts = sighting.picture.pts
-        return Locate(sighting, None if pts is None else pts - self.known_offset, first, patient)
+        return Locate(
+            sighting, None if pts is None else pts - (self.known_offset or 0), first, patient
+        )
 
     def _wants_search(self, found: tuple[Announced, Basis] | Miss, sighting: Sighting) -> bool:
         """Whether the headend may know better than the window does."""
@@ -232,8 +258,14 @@ class Matcher:
         if (frame := (yield from window.get(where.frame))) is None:
             return None
         goes_on = window is self._window and self._on_time(frame, pts)
-        as_known = pts is not None and not ticks_between(frame.pts + self.known_offset, pts)
-        confirmed = goes_on and (self.lock is Lock.LOCKED or self._ambiguous_s >= CONFIRM_S)
+        off_s = (
+            math.inf
+            if pts is None
+            else abs(ticks_between(frame.pts + (self.known_offset or 0), pts)) / CLOCK_HZ
+        )
+        as_known = off_s == 0
+        needed_s = CONFIRM_S if off_s < _LONGEST_LAP_S else CONFIRM_FAR_S
+        confirmed = goes_on and (self.lock is Lock.LOCKED or self._ambiguous_s >= needed_s)
         sure = not where.ambiguous and (as_known or confirmed or not self._cautious)
         if only_if_sure and not sure:
             return None
@@ -245,6 +277,8 @@ class Matcher:
             self._window, self._offset, self._trust, self._ambiguous_s = window, None, 1.0, 0
         if anew or sure:
             self.lock = Lock.LOCKED if sure else Lock.AMBIGUOUS
+        if self._cautious and sure and as_known and self.known_offset is None:
+            self.lock = Lock.PRESUMED
         self._misses, self._unasked = 0, ASK_EVERY_FRAMES * sure
         basis = Basis.DIGEST if frame.digest == sighting.digest else Basis.RECOGNISED
         return self._advance(window, frame, basis, sighting)._replace(anew=anew)

@@ -87,26 +87,24 @@ class Screen:
                 yield from self._lacking(match, picture.arrival_s, gap, timed=timed)
             yield from self._catch_up(picture.arrival_s)
         identical = finding.picture is Comparison.IDENTICAL
-        facts = (finding.picture, due.condition)
-        if not timed and not identical:
-            facts = (Comparison.UNCOMPARED, Condition.UNKNOWN)
         time_s = self.timeline.stamp_arrived(due.duration, due.pts, picture.arrival_s)
-        if identical and timed and due.time_s is not None and due.condition is Condition.WHOLE:
-            self.delay_s = time_s - due.time_s
+        if identical and due.time_s is not None and due.condition is Condition.WHOLE:
+            if timed:
+                self.delay_s = time_s - due.time_s
+            elif abs(time_s - due.time_s - (self.delay_s or 0)) > DARK_S:
+                self.delay_s = None
         moved = self._take(due)
         self._hold(sighting)
-        yield self._slot(
-            FrameMatch(
-                due,
-                fresh=True,
-                home=finding.home,
-                picture=facts[0],
-                channel=facts[1],
-                differs=not identical,
-                source_moved=moved,
-            ),
-            time_s,
+        facts = FrameMatch(
+            due,
+            fresh=True,
+            home=finding.home,
+            picture=finding.picture,
+            channel=due.condition,
+            differs=not identical,
+            source_moved=moved,
         )
+        yield self._slot(facts if timed or identical else _untimed(facts), time_s)
 
     def show_unmatched(
         self, sighting: Sighting, home: Reception, channel: Condition, gap: Reception
@@ -146,8 +144,7 @@ class Screen:
                 slack_s = JITTER_S if frame.condition is Condition.WHOLE else 0
                 by_s = None if arrival_s is None else arrival_s + slack_s
                 slot = self._missing(frame, home, near_absence=near, by_s=by_s)
-                unsure = slot.match._replace(channel=Condition.UNKNOWN)
-                yield slot if timed else slot._replace(match=unsure)
+                yield slot if timed else slot._replace(match=_untimed(slot.match))
 
     def _timestamp_gap(self, picture: Picture, gap: Reception) -> Iterator[Slot]:
         """The frames that the timestamps say are lacking, where there is no reference to ask."""
@@ -233,3 +230,9 @@ class Screen:
         return Slot(
             self._held, match, time_s, None if self.delay_s is None else time_s - self.delay_s
         )
+
+
+def _untimed(match: FrameMatch) -> FrameMatch:
+    """What is left of a difference from a frame that may be the wrong one."""
+    home = Reception.UNVERIFIED if match.home is Reception.WHOLE else match.home
+    return match._replace(home=home, picture=Comparison.UNCOMPARED, channel=Condition.UNKNOWN)

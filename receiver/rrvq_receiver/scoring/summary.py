@@ -55,8 +55,7 @@ class Summary:
     def __bool__(self) -> bool:
         return bool(self._counts or self._waiting)
 
-    def add(self, second: Second, shift_s: int = 0) -> None:
-        """`shift_s` takes a live second from run time to the headend's."""
+    def add(self, second: Second) -> None:
         for name, value in second.metrics.items():
             self._sums[name] += value
             self._seconds_with[name] += 1
@@ -77,20 +76,22 @@ class Summary:
         if second.unsettled is None:
             self._count(second)
             return
-        self._waiting.append(
-            replace(second, start=second.start + shift_s, worst_map=None, metrics={})
-        )
+        self._waiting.append(replace(second, worst_map=None, metrics={}))
         if len(self._waiting) > MOST_UNSETTLED:
             self._count(self._waiting.popleft())
 
-    def settle(self, fetch: Callable[[range], Record | None]) -> None:
-        """Settle the waiting seconds as the headend will, as far as its record is to be had."""
-        needed = [reach(second) for second in self._waiting]
+    def settle(self, fetch: Callable[[range], Record | None], shift_s: int = 0) -> None:
+        """Settle the waiting seconds as the headend will, as far as its record is to be had.
+
+        `shift_s` takes them from run time to the headend's.
+        """
+        waiting = [replace(second, start=second.start + shift_s) for second in self._waiting]
+        self._waiting.clear()
+        needed = [reach(second) for second in waiting]
         record = None
         if needed:
             record = fetch(range(min(r.start for r in needed), max(r.stop for r in needed)))
-        for seconds in needed:
-            second = self._waiting.popleft()
+        for second, seconds in zip(waiting, needed, strict=True):
             covered = record and record.start <= seconds.start and seconds.stop <= record.end
             self._count(settle(second, record) if record and covered else second)
 

@@ -13,15 +13,13 @@ from rrvq_common.transport.mpegts.packets import read_pids
 from rrvq_lab import api
 from rrvq_lab.encoding import clip_pictures, encode_pictures
 from rrvq_lab.footage import sample_clip
-from rrvq_receiver.client.link import Link
-from rrvq_receiver.outputs import OutputPaths
-from rrvq_receiver.session import measure as measure_alone
 from support.broadcast import decoded, tiny_stream
 from support.captures import pcap, udp
 from support.listening import bare, rtp
 from support.measuring import damaged, measure
 from support.programs import require_program
 from support.streams import SMALL_SETTINGS
+from support.unreferenced import alone
 
 SETTING = replace(SMALL_SETTINGS["h264"], width=176, height=144, bit_rate=200_000)
 BLAME = {"transmission", "freeze", "no_signal"}
@@ -55,13 +53,6 @@ def packets_of(path):
 
 def column(reference, received, key="status"):
     return [row[key] for row in api.compare(reference, received).frames]
-
-
-def alone(path):
-    frames = []
-    with open_video(str(path), motion=True) as video:
-        measure_alone(video, Link(None, ""), 0, OutputPaths(), lambda _, new: frames.extend(new))
-    return frames
 
 
 def total(seconds, word):

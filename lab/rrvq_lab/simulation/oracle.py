@@ -180,6 +180,9 @@ class Oracle:
 
     def _is_calm(self, at_s: float) -> bool:
         scenario = self._scenario
+        # Under other timestamps, nothing tells where in a still a home is, until the still ends.
+        if scenario.pts_shift and scenario.content is Content.STILLS:
+            return False
         # A home that is ahead has not had its last frames announced when it stops.
         end_s = scenario.length_s - _TAIL_S - 1 + min(0, scenario.delay_s)
         return (

@@ -34,7 +34,7 @@ BATCH_FRAMES = 30
 MAX_BATCH_FRAMES = 128
 # Even a home in step with its headend gets a picture this much before the headend announces it.
 USUAL_LEAD_S = 3
-# How often a receiver waits to see whether it is only far ahead of a live headend.
+# How often a receiver that knows its delay waits to see whether it has got far ahead of the headend.
 PATIENT_EVERY_S = 60
 # A headend whose latest frame is older than this may be without input itself.
 FRESH_MS = 700
@@ -136,7 +136,7 @@ class Inquiry:
         )
         deadline_s = self._deadline_s if question.patient else -math.inf
         whole = question.patient and sighting.home is Reception.WHOLE
-        if whole and self._now_s() > self._patient_at_s + PATIENT_EVERY_S:
+        if whole and (self.delay_s is None or self._now_s() > self._patient_at_s + PATIENT_EVERY_S):
             self._patient_at_s = self._now_s()
             deadline_s = max(deadline_s, (self._moment_s or self._now_s()) + LONGEST_LEAD_S + 2)
         found = self._search(query, deadline_s)

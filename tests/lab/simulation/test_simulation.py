@@ -1,0 +1,172 @@
+"""The product passes a few hundred scenarios, and the oracle notices when it is broken."""
+
+from dataclasses import replace
+
+import pytest
+
+from rrvq_common.decode import healing
+from rrvq_common.media import timeline
+from rrvq_common.results import settlement
+from rrvq_common.results.origin import Condition, Origin, attribute
+from rrvq_common.storage import records
+from rrvq_headend.channels import announcing
+from rrvq_lab.simulation import running
+from rrvq_lab.simulation.scenario import Content, Fault, Kind, Structure, draw
+from rrvq_receiver import frames
+from rrvq_receiver.alignment import matching
+from support.processes import run_rrvq
+
+PLAIN = replace(
+    draw(0),
+    length_s=55,
+    fps=10,
+    structure=Structure.CLOSED_GOP,
+    gop=12,
+    b_frames=2,
+    content=Content.MOVING,
+    seams=False,
+    jitter_s=0,
+    delay_s=0,
+    pts_shift=0,
+    headend_start_s=-2,
+    receiver_start_s=-2,
+)
+
+
+def struck(*kinds, **changes):
+    return replace(PLAIN, faults=tuple(Fault(kind, 16, 28, 0.6) for kind in kinds), **changes)
+
+
+@pytest.mark.parametrize("first", range(0, 200, 10))
+def test_every_verdict_is_right(first):
+    failed = [trial for trial in running.failures(range(first, first + 10)) if trial]
+    assert not failed, str(failed[0])
+
+
+def test_the_seeds_cover_every_kind_of_fault_and_encoder():
+    scenarios = [draw(seed) for seed in range(200)]
+    assert {fault.kind for each in scenarios for fault in each.faults} == set(Kind)
+    assert len({(each.structure, each.content) for each in scenarios}) == len(Structure) * len(
+        Content
+    )
+
+
+def test_a_seed_replays_exactly_in_another_process():
+    running.simulate(8)
+    told = run_rrvq("lab", "simulate", "--seed", 7, "--scenarios", 1).stdout
+    assert told == f"{running.simulate(7)}\n1 of 1 scenarios passed\n"
+
+
+@pytest.mark.parametrize(
+    ("kinds", "verdict"),
+    [
+        ((Kind.HOME_OUTAGE,), "errored"),
+        ((Kind.HOME_OUTAGE, Kind.LINK_DOWN), "errored"),
+        ((Kind.DEAD_AIR,), "upstream"),
+        ((Kind.DEAD_AIR, Kind.LINK_DOWN), "upstream"),
+        ((Kind.UPSTREAM_LOSS,), "upstream"),
+        ((Kind.HEADEND_OUTAGE,), "no reference"),
+        ((Kind.SUSPENSION, Kind.OVERFLOW), "no reference"),
+    ],
+)
+@pytest.mark.parametrize("delay_s", [0, 20])
+def test_twelve_bad_seconds_count_once_for_whoever_caused_them(kinds, verdict, delay_s):
+    trial = running.play(struck(*kinds, delay_s=delay_s))
+    verdicts = [each for each in trial.stored.verdicts.values() if each != "clean"]
+    assert not trial.complaints and 11 <= verdicts.count(verdict) <= 16
+    assert set(verdicts) <= {verdict, "no reference"}
+
+
+def test_a_dead_line_stays_without_reference_where_the_headend_was_down_too():
+    trial = running.play(struck(Kind.HOME_OUTAGE, Kind.LINK_DOWN, Kind.HEADEND_RESTART))
+    assert not trial.complaints
+    assert list(trial.stored.verdicts.values()).count("no reference") >= 12
+
+
+def blaming(origin, instead):
+    def broken(*facts):
+        return instead if attribute(*facts) is origin else attribute(*facts)
+
+    return broken
+
+
+def forgetting_the_pause(announcer, picture, pts):
+    return 0
+
+
+def filling_twice(self, duration, pts=None, *, by_s=None, stamp=timeline.Timeline.stamp):
+    return stamp(self, duration * 2 if pts is None else duration, pts)
+
+
+def without_the_delay(second, near=settlement._near):
+    return near(replace(second, unsettled=None))
+
+
+def never_again(self, sighting):
+    if self._not_before is None:
+        return (yield from SEARCH(self, sighting))
+    return matching.Miss.NO_REFERENCE
+
+
+SEARCH = matching.Matcher._search
+DEAD_LINE = (Kind.HOME_OUTAGE, Kind.LINK_DOWN)
+SABOTAGE = {
+    "homes are blamed for upstream": (
+        (frames, "attribute", blaming(Origin.UPSTREAM, Origin.DELIVERY)),
+        struck(Kind.DEAD_AIR),
+        "",
+    ),
+    "damage at both ends is good": (
+        (frames, "attribute", blaming(Origin.UPSTREAM, Origin.NONE)),
+        struck(Kind.UPSTREAM_LOSS),
+        "in a clean second",
+    ),
+    "the headend hides its own losses": (
+        (announcing, "_CONDITIONS", dict.fromkeys(announcing._CONDITIONS, Condition.WHOLE)),
+        struck(Kind.HEADEND_LOSS),
+        "received it whole",
+    ),
+    "the headend hides its pauses": (
+        (announcing.Announcer, "_pause", forgetting_the_pause),
+        struck(Kind.DEAD_AIR, delay_s=20),
+        "received it whole",
+    ),
+    "time is filled twice": (
+        (timeline.Timeline, "stamp", filling_twice),
+        struck(*DEAD_LINE),
+        "is stamped",
+    ),
+    "nothing is settled": (
+        (records, "settle", lambda second, _: second),
+        struck(*DEAD_LINE),
+        "only the home's line was down",
+    ),
+    "settling forgets the delay": (
+        (settlement, "_near", without_the_delay),
+        struck(Kind.DEAD_AIR, Kind.LINK_DOWN, delay_s=20),
+        "received it whole",
+    ),
+    "our own drops are the network's": (
+        (healing.OwnDrops, "note", lambda _: None),
+        struck(Kind.SUSPENSION, Kind.OVERFLOW),
+        "",
+    ),
+    "pictures never heal": (
+        (healing.Healing, "_start_of", lambda *_: None),
+        struck(Kind.HOME_LOSS),
+        "",
+    ),
+    "the stream is never found again": (
+        (matching.Matcher, "_search", never_again),
+        struck(Kind.HEADEND_OUTAGE, length_s=70),
+        "",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SABOTAGE)
+def test_the_oracle_notices_a_fault_put_in_on_purpose(name, monkeypatch):
+    patch, scenario, complaint = SABOTAGE[name]
+    assert not running.play(scenario).complaints
+    monkeypatch.setattr(*patch)
+    assert any(complaint in each for each in running.play(scenario).complaints)

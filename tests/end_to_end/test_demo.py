@@ -15,9 +15,40 @@ from rrvq_lab.demo.figure import colours
 from support.processes import RRVQ, TIMEOUT_S, error_line, run_rrvq
 
 
-def test_the_demo_measures_well_and_replaces_an_interrupted_run(stream, tmp_path):
+def check_the_story(report, text):
+    """Live, a fault may touch one second more than it lasts."""
+    homes = {row["receiver"]: row for row in report["rows"]}
+    assert all(row["measured_s"] in (29, 30) for row in homes.values())
+    verdicts = dict.fromkeys(("lossy", "outage", "freezing"), "breached") | {"clean": "met"}
+    assert {name: row["verdict"] for name, row in homes.items()} == verdicts
+    assert homes["lossy"]["errored_s"] > 5
+    assert homes["freezing"]["errored_s"] in (4, 5)
+    assert homes["freezing"]["severely_errored_s"] in (3, 4, 5)
+    assert homes["freezing"]["missing_frames"] == 4 * 13
+
+    outage = homes["outage"]
+    assert outage["unavailable_s"] in (12, 13)
+    assert outage["errored_s"] == 0
+    # Only a second that was settled from the record counts against a home without a PSNR.
+    assert outage["unestimated_s"] > 0
+    said = f"{outage['unavailable_s']} s unavailable, {outage['unestimated_s']} s settled"
+    assert re.search(rf"outage +Its line was dead for 12 s.*\n +Report: breached; {said}", text)
+
+    (upstream,) = (each for each in report["incidents"] if each["origin"] == "upstream")
+    assert set(upstream["receivers"]) == set(homes)
+    assert upstream["cause"] == "no_signal"
+    assert all(row["excused_s"] == row["upstream_s"] >= 2 for row in homes.values())
+    assert homes["clean"]["causes"]["no_signal"] in (3, 4)
+    assert homes["clean"]["causes"]["source"] in (1, 2)
+    assert homes["clean"]["errored_s"] == homes["clean"]["unavailable_s"] == 0
+    assert "Report: 1 upstream incident;" in text
+    own = [each["receivers"] for each in report["incidents"] if each["origin"] == "delivery"]
+    assert sorted(own) == [["freezing"], ["lossy"], ["outage"]]
+
+
+def test_the_demo_tells_its_faults_apart_and_replaces_an_interrupted_run(stream, tmp_path):
     folder = tmp_path / "what? 100%"
-    command = [RRVQ, "demo", stream("h264"), "--output", folder]
+    command = [RRVQ, "demo", stream("h264"), "--output", folder, "--loss=0"]
     with subprocess.Popen(command, stderr=PIPE, text=True) as first:
         port = next(m for line in first.stderr if (m := re.search(r"127.0.0.1:(\d+)", line)))[1]
         first.send_signal(signal.SIGINT)
@@ -37,14 +68,14 @@ def test_the_demo_measures_well_and_replaces_an_interrupted_run(stream, tmp_path
     assert second.returncode == 0
     assert re.search(r"right for (\d+) of \1 decoded", text)
     assert float(re.search(r"Block MSE +r = ([\d.]+)", text)[1]) > 0.7
-    options = ("--db=sqlite:///headend.db", "--policy=policy.toml", "--format=json")
-    rows = json.loads(run_rrvq("report", *options, cwd=folder).stdout)["rows"]
-    homes = {row["receiver"]: row for row in rows}
-    assert {row["measured_s"] for row in rows} == {30}
-    assert [name for name, row in homes.items() if row["met"]] == ["clean"]
-    assert homes["outage"]["unavailable_s"] == 12
-    assert homes["freezing"]["severely_errored_s"] == homes["freezing"]["errored_s"] == 4
-    assert homes["lossy"]["errored_s"] > 5
+    written = json.loads((folder / "report.json").read_text())
+    period = (f"--from={written['rows'][0]['start']}", f"--to={written['rows'][0]['end']}")
+    options = ("--db=sqlite:///headend.db", "--policy=policy.toml", "--format=json", *period)
+    report = json.loads(run_rrvq("report", *options, cwd=folder).stdout)
+    # Nothing was still on its way, or waiting to be settled, when the demo reported.
+    assert report == written
+    check_the_story(report, text)
+    assert "the headend is back" in (folder / "outage.log").read_text()
     assert "freezing" in (folder / "report.html").read_text()
     with Image.open(folder / "damage.png") as picture:
         assert picture.width > 3 * 512

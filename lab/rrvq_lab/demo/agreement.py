@@ -46,8 +46,8 @@ class Agreement:
 
 def check(reference: Path, frames: Path, maps: Path, pictures: Path) -> Agreement:
     lines = [json.loads(line) for line in frames.read_text().splitlines()]
-    if not lines or any(line["mse"] is None for line in lines):
-        raise RrvqError("the receiver could not measure every frame against the headend")
+    if all(line["mse"] is None for line in lines):
+        raise RrvqError("the receiver could not measure any frame against the headend")
     with np.load(maps) as archive:
         estimates, block = archive["mse"], int(archive["block"])
     checked: list[CheckedFrame] = []
@@ -55,6 +55,9 @@ def check(reference: Path, frames: Path, maps: Path, pictures: Path) -> Agreemen
     with open_video(str(reference)) as sent, open_video(str(pictures)) as screen:
         originals = enumerate(sent)
         for line, estimate, shown in zip(lines, estimates, screen, strict=True):
+            # Where the channel itself was at fault, there is no original to estimate against.
+            if line["mse"] is None:
+                continue
             original = next(picture for index, picture in originals if index == line["frame"])
             frame = CheckedFrame(
                 frame=line["frame"],

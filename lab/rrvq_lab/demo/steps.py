@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import logging
 import shutil
 import tempfile
-import time
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -15,26 +14,26 @@ from pathlib import Path
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import open_video
-from rrvq_lab.demo import agreement, figure, homes
+from rrvq_lab.demo import agreement, figure, homes, outcome
+from rrvq_lab.demo.broadcast import CENTRAL, broadcast
+from rrvq_lab.demo.homes import DURATION_S
 from rrvq_lab.encoding import SETTINGS, Setting, clip_pictures, encode_pictures
 from rrvq_lab.files import refuse_overwriting
 from rrvq_lab.impair.loss import Loss
-from rrvq_lab.rig.children import Child, running_headend, started
+from rrvq_lab.rig.children import started
 from rrvq_lab.scene import scene
 
-DURATION_S = 30
 _OPTIONS = tuple((dict(SETTINGS["sd"].options) | {"preset": "veryfast"}).items())
 SETTING = Setting(512, 288, 25 * DURATION_S, 1_000_000, "libx264", _OPTIONS, gop=25, fps=25)
 REFERENCE, PICTURE, REPORT, POLICY = "reference.ts", "damage.png", "report.html", "policy.toml"
-FRAMES, MAPS = "frames.jsonl", "maps.npz"
-# The children run in the folder, so its name never has to be quoted in a database URL.
-_CENTRAL = "--db=sqlite:///headend.db"
+FRAMES, MAPS, FIGURES = "frames.jsonl", "maps.npz", "report.json"
 _OUTPUTS = (
-    *(REFERENCE, PICTURE, REPORT, POLICY, FRAMES, MAPS, "report.log", "web.log"),
+    *(REFERENCE, PICTURE, REPORT, POLICY, FRAMES, MAPS, FIGURES),
+    *(f"{name}.log" for name in ("compare", "report", "report-html", "report-json", "web")),
     *(f"{home}.ts" for home in homes.HOMES),
     *(
         name + end
-        for name in ("headend", *homes.HOMES)
+        for name in (homes.HEADEND, *homes.HOMES)
         for end in (".log", ".db", ".db-wal", ".db-shm")
     ),
 )
@@ -52,22 +51,23 @@ def run_demo(video: Path | None, folder: Path, loss: Loss, seed: int, profile: s
     size = (setting.width, setting.height, setting.frames)
     pictures = clip_pictures(video, setting) if video else scene(*size)
     encode_pictures(progress(pictures, "encoding", setting.frames), folder / REFERENCE, setting)
-
-    log.info("2/4 sending it to four homes: %s", ", ".join(homes.HOMES))
-    for home, data in homes.received(
-        (folder / REFERENCE).read_bytes(), setting, loss, seed
-    ).items():
-        (folder / f"{home}.ts").write_bytes(data)
+    encoded = (folder / REFERENCE).read_bytes()
+    arriving = homes.arriving(encoded, setting, loss, seed)
+    for name, arrives in arriving.items():
+        file = REFERENCE if name == homes.HEADEND else f"{name}.ts"
+        (folder / file).write_bytes(homes.kept(encoded, arrives))
     shutil.copyfile(Path(__file__).with_name(POLICY), folder / POLICY)
-    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(1) as beside:
-        screen = Path(scratch, "screen.y4m")
-        _measure(folder, screen, profile)
-        log.info("4/4 writing the report, and checking the estimates against the truth")
-        table = beside.submit(_report, folder)
-        found = agreement.check(folder / REFERENCE, folder / FRAMES, folder / MAPS, screen)
-        figure.draw(found).save(folder / PICTURE)
+
+    log.info("2/4 checking estimates against the truth (slower on the first run after an install)")
+    options = [f"--profile={profile}"] if profile else []
+    found = _check_estimates(folder, options)
+    figure.draw(found).save(folder / PICTURE)
+
+    table = _report(folder, broadcast(folder, encoded, arriving, options))
+    story = outcome.describe(json.loads((folder / FIGURES).read_bytes()))
     return (
-        f"\nThe headend's report\n\n{table.result().rstrip()}\n\n"
+        f"\nThe headend's report\n\n{table.rstrip()}\n\n"
+        f"What happened, and what the report made of it\n\n{story}\n\n"
         f"The lossy home's estimates against the truth\n\n{agreement.describe(found.frames)}\n\n"
         f"Received frame, estimated map and true map: {folder / PICTURE}\n"
         f"The SLA report, for a browser: {folder / REPORT}"
@@ -76,37 +76,40 @@ def run_demo(video: Path | None, folder: Path, loss: Loss, seed: int, profile: s
 
 def serve_page(folder: Path) -> None:
     """Serve the web page from the demo's database, until the user ends it."""
-    options = (_CENTRAL, f"--policy={POLICY}", "--listen=127.0.0.1:0")
+    options = (CENTRAL, f"--policy={POLICY}", "--listen=127.0.0.1:0")
     with started(folder, "web", *options) as page:
         log.info("%s (Ctrl-C ends it)", page.awaited("web.log", r"(page at \S+)\s")[1])
         page.finish()
 
 
-def _measure(folder: Path, screen: Path, profile: str | None) -> None:
-    options = [f"--channel=demo={REFERENCE}", _CENTRAL, *([f"--profile={profile}"] * bool(profile))]
-    outputs = (f"--frames={FRAMES}", f"--maps={MAPS}", f"--save-pictures={screen}")
-    start = datetime.fromtimestamp(int(time.time()) - DURATION_S, UTC)
-    with running_headend(folder, *options) as (_, address):
-        log.info("3/4 measuring with a receiver in each, which asks the headend at %s", address)
-        common = ("--channel=demo", f"--headend={address}", f"--start-time={start.isoformat()}")
+def _check_estimates(folder: Path, options: list[str]) -> agreement.Agreement:
+    """Measure the lossy home's stream as a file, where the machine's speed cannot change a map.
 
-        def receiver(home: str, *more: str) -> AbstractContextManager[Child]:
-            own = (f"{home}.ts", f"--id={home}", f"--db=sqlite:///{home}.db")
-            return started(folder, "receiver", *own, *common, *more, name=home)
-
-        # One goes first, or after an install each would compile the kernels for itself.
-        log.info("    %s (the first run after an install takes longer)", homes.LOSSY)
-        with receiver(homes.LOSSY, *outputs) as first:
-            first.finish()
-        log.info("    %s", ", ".join(homes.HOMES[1:]))
-        with ExitStack() as stack:
-            for child in [stack.enter_context(receiver(home)) for home in homes.HOMES[1:]]:
-                child.finish()
+    This also compiles both ends' kernels, which would hold them up if they did it live.
+    """
+    with tempfile.TemporaryDirectory() as scratch:
+        screen = Path(scratch, "screen.y4m")
+        outputs = (f"--frames={FRAMES}", f"--maps={MAPS}", f"--save-pictures={screen}")
+        with started(folder, "compare", REFERENCE, f"{homes.LOSSY}.ts", *outputs, *options) as ends:
+            ends.finish()
+        return agreement.check(folder / REFERENCE, folder / FRAMES, folder / MAPS, screen)
 
 
-def _report(folder: Path) -> str:
-    for form in (("--format=html", f"--output={REPORT}"), ()):
-        with started(folder, "report", _CENTRAL, f"--policy={POLICY}", *form) as child:
+def _report(folder: Path, period: range) -> str:
+    """Write the report of these seconds in each form, and return the table."""
+    start, end = (datetime.fromtimestamp(at, UTC).isoformat() for at in (period.start, period.stop))
+    common = ("report", CENTRAL, f"--policy={POLICY}", f"--from={start}", f"--to={end}")
+    forms = {
+        "report": "--format=table",
+        "report-html": f"--output={REPORT}",
+        "report-json": f"--output={FIGURES}",
+    }
+    with ExitStack() as stack:
+        children = [
+            stack.enter_context(started(folder, *common, form, name=name))
+            for name, form in forms.items()
+        ]
+        for child in children:
             child.finish()
     return (folder / "report.log").read_text()
 

@@ -7,7 +7,7 @@ import re
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -62,6 +62,10 @@ class Child:
             raise self._failure("failed")
         return Usage(used.ru_utime + used.ru_stime, peak_mb)
 
+    def check_running(self) -> None:
+        if self.process.poll() is not None:
+            raise self._failure("has ended")
+
     def cpu_s(self) -> float:
         """Its CPU time so far. This and the resident size need Linux."""
         fields = self._facts("stat").rpartition(")")[2].split()
@@ -71,8 +75,7 @@ class Child:
         return _megabytes(self._facts("status"), "VmHWM" if peak else "VmRSS")
 
     def _facts(self, name: str) -> str:
-        if self.process.poll() is not None:
-            raise self._failure("has ended")
+        self.check_running()
         return Path(f"/proc/{self.process.pid}/{name}").read_text()
 
     def _failure(self, what: str) -> RrvqError:
@@ -109,6 +112,15 @@ def started(folder: Path, command: str, *arguments: str, name: str = "") -> Iter
             with suppress(subprocess.TimeoutExpired):
                 process.wait(STOP_TIMEOUT_S)
             process.kill()
+
+
+def stop_together(children: Sequence[Child]) -> None:
+    """End them in good order and all at once, where their blocks would take them in turn."""
+    for child in children:
+        child.process.terminate()
+    for child in children:
+        with suppress(subprocess.TimeoutExpired):
+            child.process.wait(STOP_TIMEOUT_S)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from release.released_database import HOME, load, token
 from rrvq_common.storage.store import open_store
 from support import release
 from support.measuring import output_arguments, read_run
+from support.muxing import encoded, telecined, transport, units_of, with_grain
 from support.release import TODAY, Version, released
 
 # Ends that disagree about the code still give maps: guessed ones, or right ones from far more
@@ -69,6 +70,30 @@ def test_each_end_works_with_the_other_version(profile, streams, tmp_path):
         assert psnr_error_db(run, sent) < psnr_error_db(alone, sent) + PSNR_MARGIN_DB, name
         assert sent_bytes < BYTES_FACTOR * alone_bytes, name
         assert_uploaded(run, tmp_path / name)
+
+
+@pytest.mark.parametrize("kind", ["grain", "grain on some", "crop", "repeats"])
+def test_no_home_is_blamed_where_the_versions_decode_differently(kind, tmp_path):
+    window = "h264_metadata=crop_left=6" if kind == "crop" else "null"
+    units = units_of(encoded("h264"), window)
+    if kind == "repeats":
+        units, _ = telecined("h264", (3, 2))
+    elif kind != "crop":
+        first = 0 if kind == "grain" else 25
+        units = [with_grain("h264", unit) if unit.frame >= first else unit for unit in units]
+    (stream := tmp_path / "film.ts").write_bytes(transport("h264", units))
+    old = released()
+    for name, (headend, receiver) in {"home": (TODAY, old), "headend": (old, TODAY)}.items():
+        options = (f"--channel=film={stream}", "--listen=127.0.0.1:0")
+        with headend.started("headend", *options) as server:
+            options = ("--channel=film", f"--headend={server.address()}")
+            receiver.run("receiver", stream, *options, f"--frames={tmp_path / name}")
+        rows = [json.loads(line) for line in (tmp_path / name).read_text().splitlines()]
+        statuses = [row["status"] for row in rows]
+        assert len(rows) == 72 and {row["cause"] for row in rows} <= {"none", "compression"}, name
+        assert set(statuses) <= {"intact", "unmeasured"}, name
+        equal = {"grain on some": 18, "repeats": 72}.get(kind, 0)
+        assert statuses[:equal] == ["intact"] * equal, name
 
 
 def test_todays_code_cannot_pass_for_the_release(tmp_path):

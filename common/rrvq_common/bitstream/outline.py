@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import xxhash
 
-from rrvq_common.bitstream.parameters import is_slice, nal_type
+from rrvq_common.bitstream.parameters import PREFIX_SEI, is_slice, nal_type
 from rrvq_common.bitstream.slices import MPEG2_CODECS
-from rrvq_common.bitstream.syntax import BitReader, BrokenHeaderError, unit_spans
+from rrvq_common.bitstream.syntax import BitReader, BrokenHeaderError, sei_messages, unit_spans
 from rrvq_common.media.picture import CodedPicture
 
 _SEQUENCE_HEADER = {"h264": 7, "hevc": 33}
-_PREFIX_SEI = {"h264": 6, "hevc": 39}
 _RECOVERY_POINT = 6
 _HEVC_RANDOM_ACCESS = range(16, 22)
 _MPEG2_PICTURE, _MPEG2_SLICES = 0, range(1, 0xB0)
@@ -45,7 +44,7 @@ def outline(coded: CodedPicture) -> Outline | None:
     """None for a codec whose syntax we do not read."""
     if coded.codec in MPEG2_CODECS:
         return _mpeg2_outline(coded)
-    return _nal_outline(coded) if coded.codec in _PREFIX_SEI else None
+    return _nal_outline(coded) if coded.codec in PREFIX_SEI else None
 
 
 def _mpeg2_outline(coded: CodedPicture) -> Outline:
@@ -74,7 +73,7 @@ def _nal_outline(coded: CodedPicture) -> Outline:
             size += end - at
         elif not size:
             headers |= kind == _SEQUENCE_HEADER[codec]
-            if kind == _PREFIX_SEI[codec] and refresh is None:
+            if kind == PREFIX_SEI[codec] and refresh is None:
                 refresh = _recovery_count(codec, data[at + 1 + (codec == "hevc") : end])
     return Outline(state.intdigest(), size, intra, refresh, counts, headers)
 
@@ -99,22 +98,9 @@ def _is_intra(codec: str, reader: BitReader, *, first: bool) -> bool:
 
 def _recovery_count(codec: str, messages: memoryview) -> int | None:
     """The count in an SEI unit's recovery point, if it has one (H.264 D.1.8, HEVC D.2.8)."""
-    raw, at = bytes(messages).replace(b"\0\0\3", b"\0\0"), 0
-    with suppress(BrokenHeaderError, IndexError):
-        # The last byte holds the stop bit.
-        while at < len(raw) - 1:
-            kind, at = _sei_number(raw, at)
-            size, at = _sei_number(raw, at)
-            if kind == _RECOVERY_POINT:
-                reader = BitReader(raw, at, size)
+    for kind, message in sei_messages(messages):
+        if kind == _RECOVERY_POINT:
+            with suppress(BrokenHeaderError):
+                reader = BitReader.plain(message[:_HEADER_BYTES])
                 return reader.unsigned(1 << 16) if codec == "h264" else max(0, reader.signed())
-            at += size
     return None
-
-
-def _sei_number(raw: bytes, at: int) -> tuple[int, int]:
-    """A message's type or size, which is a sum of bytes, and where the next field begins."""
-    value = 0
-    while raw[at] == 255:
-        value, at = value + 255, at + 1
-    return value + raw[at], at + 1

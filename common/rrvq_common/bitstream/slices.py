@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
+from rrvq_common.bitstream.h264_sets import H264Sequence
 from rrvq_common.bitstream.parameters import Parameters, is_slice, nal_type
 from rrvq_common.bitstream.syntax import BitReader, BrokenHeaderError, unit_offsets
 from rrvq_common.media.blocks import MACROBLOCK
@@ -13,6 +14,7 @@ from rrvq_common.media.picture import CodedPicture
 
 MPEG2_CODECS = ("mpeg1video", "mpeg2video")
 _HEADER_BYTES = 16
+_USUAL_TREE_BLOCK = 64
 _MPEG2_LAST_SLICE, _MPEG2_EXTENSION, _MPEG2_PICTURE_CODING = 0xAF, 0xB5, 8
 
 
@@ -61,13 +63,20 @@ def _h264_slice(
     address = reader.unsigned((shape[0] + 1) * shape[1])
     reader.unsigned(9)  # slice type
     reader.unsigned(255)  # picture parameter set
-    reader.bits(2 * parameters.separate_planes)
-    frame_num = reader.bits(parameters.frame_num_bits) if parameters.frame_num_bits else None
-    field = 1 + reader.bits(1) if parameters.may_have_fields and reader.bits(1) else 0
+    frame_num, field = None, 0
+    if sequence := parameters.h264:
+        frame_num, field = read_frame_and_field(reader, sequence)
     # A field's macroblock and an MBAFF pair both span 32 rows of the frame.
-    cell = (2, 1) if field or parameters.paired_macroblocks else (1, 1)
+    cell = (2, 1) if field or (sequence and sequence.paired_macroblocks) else (1, 1)
     idr = nal_type("h264", first_byte) == 5
     return Slice(at, address, cell, field, bool(first_byte & 0x60), frame_num, idr)
+
+
+def read_frame_and_field(reader: BitReader, sequence: H264Sequence) -> tuple[int, int]:
+    """`frame_num` and `field` of an H.264 slice, which follow its picture parameter set."""
+    reader.bits(2 * sequence.separate_planes)
+    frame_num = reader.bits(sequence.frame_num_bits)
+    return frame_num, 1 + reader.bits(1) if sequence.may_have_fields and reader.bits(1) else 0
 
 
 def _hevc_slice(
@@ -75,13 +84,15 @@ def _hevc_slice(
 ) -> Slice:
     kind = nal_type("hevc", reader.bits(8))
     reader.bits(8)
-    cell = (parameters.tree_block // MACROBLOCK,) * 2
+    cell = (
+        (parameters.hevc.tree_block if parameters.hevc else _USUAL_TREE_BLOCK) // MACROBLOCK,
+    ) * 2
     address = 0
     if not reader.bits(1):
         # Only random-access pictures have no_output_of_prior_pics_flag.
         reader.bits(kind >= 16)
         reader.unsigned(63)  # picture parameter set
-        reader.bits(parameters.dependent_slices)
+        reader.bits(bool(parameters.hevc_picture and parameters.hevc_picture.dependent_slices))
         rows, columns = cell_grid(shape, cell)
         address = reader.bits((rows * columns - 1).bit_length())
     # Below the random-access types, HEVC gives even NAL types to non-reference pictures.

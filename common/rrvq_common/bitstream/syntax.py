@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
-from rrvq_common.media.picture import CodedPicture
+from rrvq_common.media.picture import CodedPicture, Crop
 
 _START_CODE = re.compile(b"\0\0\1")
 # Where avcC and hvcC keep the size of the length before each unit.
 _LENGTH_SIZE_AT = {"h264": 4, "hevc": 21}
+_EXPLICIT_ASPECT = 255
 
 
 class BrokenHeaderError(Exception):
@@ -23,6 +25,13 @@ class BitReader:
         raw = bytes(data[at : at + size]).replace(b"\0\0\3", b"\0\0")
         self._value = int.from_bytes(raw)
         self._left = 8 * len(raw)
+
+    @classmethod
+    def plain(cls, raw: bytes) -> BitReader:
+        """A reader of bytes that have no emulation prevention."""
+        reader = cls(b"", 0, 0)
+        reader._value, reader._left = int.from_bytes(raw), 8 * len(raw)
+        return reader
 
     def bits(self, count: int) -> int:
         if count > self._left:
@@ -43,6 +52,10 @@ class BitReader:
     def signed(self) -> int:
         code = self.unsigned()
         return (code + 1) // 2 if code & 1 else -(code // 2)
+
+    def skip_codes(self, count: int) -> None:
+        for _ in range(count):
+            self.unsigned()
 
 
 def unit_offsets(coded: CodedPicture) -> Iterator[int]:
@@ -69,6 +82,12 @@ def unit_spans(coded: CodedPicture) -> Iterator[tuple[int, int]]:
             yield at, end
 
 
+def has_hole(coded: CodedPicture, at: int) -> bool:
+    """Whether the transport lost bytes within the unit that begins here."""
+    gap = min((gap for gap, _ in coded.gaps or () if gap >= at), default=None)
+    return gap is not None and not _START_CODE.search(coded.data, at, gap)
+
+
 def extradata_offsets(coded: CodedPicture) -> Iterator[int]:
     """Where each parameter set begins in the container's codec header."""
     data = coded.extradata or b""
@@ -85,6 +104,48 @@ def extradata_offsets(coded: CodedPicture) -> Iterator[int]:
             if at + 2 < len(data):
                 yield at + 2
             at += 2 + int.from_bytes(data[at : at + 2])
+
+
+def sei_messages(unit: bytes | memoryview) -> Iterator[tuple[int, bytes]]:
+    """The type and bytes of each message in an SEI unit, given without its NAL header.
+
+    The bytes have lost their emulation prevention, so read them with `BitReader.plain`.
+    """
+    raw, at = bytes(unit).replace(b"\0\0\3", b"\0\0"), 0
+    with suppress(IndexError):
+        # The last byte holds the stop bit.
+        while at < len(raw) - 1:
+            kind, at = _sei_number(raw, at)
+            size, at = _sei_number(raw, at)
+            yield kind, raw[at : at + size]
+            at += size
+
+
+def _sei_number(raw: bytes, at: int) -> tuple[int, int]:
+    """A message's type or size, which is a sum of bytes, and where the next field begins."""
+    value = 0
+    while raw[at] == 255:
+        value, at = value + 255, at + 1
+    return value + raw[at], at + 1
+
+
+def read_crop(reader: BitReader, chroma_format: int, rows_each: int = 1) -> Crop:
+    """The cropping window of H.264 or HEVC, which is coded in chroma samples."""
+    if not reader.bits(1):
+        return Crop()
+    across, down = 1 + (chroma_format in (1, 2)), (1 + (chroma_format == 1)) * rows_each
+    left, right, top, bottom = (reader.unsigned() for _ in range(4))
+    return Crop(left * across, top * down, right * across, bottom * down)
+
+
+def skip_picture_description(reader: BitReader) -> None:
+    """The start of the VUI, which H.264 and HEVC share."""
+    if reader.bits(1) and reader.bits(8) == _EXPLICIT_ASPECT:
+        reader.bits(32)
+    reader.bits(reader.bits(1))  # overscan
+    if reader.bits(1):  # signal type
+        reader.bits(24 * (reader.bits(5) & 1))
+    reader.skip_codes(2 * reader.bits(1))  # chroma location
 
 
 def _after_start_codes(data: bytes | memoryview) -> Iterator[int]:

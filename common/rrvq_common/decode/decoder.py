@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections import deque
 from fractions import Fraction
+from typing import NamedTuple
 
 import av
+from av.sidedata.sidedata import SideDataContainer
 from av.video.codeccontext import VideoCodecContext
 from av.video.frame import PictureType
 
 from rrvq_common.bitstream.outline import Outline, outline
+from rrvq_common.bitstream.parameters import Parameters
+from rrvq_common.bitstream.presentation import Presentation, PresentationReader
 from rrvq_common.decode.access_units import AccessUnit
+from rrvq_common.decode.durations import Durations
 from rrvq_common.decode.healing import Healing
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Ancestry, CodedPicture, Health, Picture, read_planes
@@ -29,15 +33,17 @@ _SEQUENCE_START = {
 }
 _MPEG2_SIZE = re.compile(b"\0\0\1\xb3(...).*?\0\0\1\xb5[\x10-\x1f](..)", re.DOTALL)
 
-DEFAULT_DURATION = CLOCK_HZ // 25
-# From 1/300 s to 10 s, which is also what a receiver accepts from its headend.
-_SENSIBLE_DURATIONS = range(CLOCK_HZ // 300, 10 * CLOCK_HZ + 1)
 # A decoder holds back at most 16 frames, of two fields each.
 _UNITS_KEPT = 64
-_STEPS_TRUSTED = 8
 # The slices of a picture that only repeats another are this small, and alike in any channel.
 _EMPTY_PICTURE_BYTES, _PIXELS_PER_EMPTY_BYTE = 40, 1024
 _KINDS = {PictureType.I: "I", PictureType.SI: "I", PictureType.B: "B", PictureType.BI: "B"}
+
+
+class _Unit(NamedTuple):
+    coded: CodedPicture
+    presentation: Presentation
+    parameters: Parameters
 
 
 class Decoder:
@@ -59,14 +65,17 @@ class Decoder:
         # Pictures come out in display order, and this leads each back to its access unit.
         context.copy_opaque = True
         # Damaged pictures are what we measure, so they must come out. MPEG-2 does not fix its IDCT
-        # to the bit, so the protocol names one.
-        context.options = {"flags": "+output_corrupt+bitexact", "idct": "simple"}
+        # to the bit, so the protocol names one. Unless it may leave rows unaligned, FFmpeg crops
+        # less at the left than the stream says.
+        context.options = {"flags": "+output_corrupt+bitexact+unaligned", "idct": "simple"}
+        # Grain that is exported is not applied. Its noise would depend on where decoding began.
+        context.options["export_side_data"] = "film_grain"
         # The decoder counts the padding of its rows too.
         context.options["max_pixels"] = str(MAX_PIXELS + MAX_PIXELS // 16)
         if motion:
             # The error tracker needs the vectors, and the score needs the quantiser.
             context.options["flags2"] = "+export_mvs"
-            context.options["export_side_data"] = "venc_params"
+            context.options["export_side_data"] += "+venc_params"
         if context.name == "h264":
             # Otherwise an undeclared reordering depth is learnt by dropping pictures.
             context.options["strict"] = "strict"
@@ -76,11 +85,11 @@ class Decoder:
         self._ticks = time_base * CLOCK_HZ
         self._rate = rate
         self.order = 0
-        self._units: dict[int, CodedPicture] = {}
+        self._units: dict[int, _Unit] = {}
+        self._presentations = PresentationReader()
         self._healing = Healing()
         self._recovered = self._was_flagged = False
-        self._last_pts: int | None = None
-        self._steps: deque[int] = deque(maxlen=32)
+        self._durations = Durations()
         self._limit = SizeLimit(self._codec, declared_apart=bool(self._extradata))
         self._limit.declare(context.width, context.height)
 
@@ -92,9 +101,11 @@ class Decoder:
     def push(self, unit: AccessUnit) -> list[Picture]:
         """The pictures that are now due, in display order."""
         order, self.order = self.order, self.order + 1
-        coded = self._units[order] = CodedPicture(
+        coded = CodedPicture(
             self._codec, order, memoryview(unit.packet), unit.gaps, unit.pes_ends, self._extradata
         )
+        presentation = self._presentations.read(coded)
+        self._units[order] = _Unit(coded, presentation, self._presentations.parameters)
         self._units.pop(order - _UNITS_KEPT, None)
         self._note_ancestor(coded, unit)
         unit.packet.opaque = order
@@ -144,20 +155,29 @@ class Decoder:
     def _picture(self, frame: av.VideoFrame) -> Picture:
         planes, bit_depth = read_planes(frame)
         pts = None if frame.pts is None else round(frame.pts * self._ticks)
-        coded = self._units.get(frame.opaque) if isinstance(frame.opaque, int) else None
+        unit = self._units.get(frame.opaque) if isinstance(frame.opaque, int) else None
+        coded, shown, parameters = unit or (None, Presentation(), Parameters())
         # An interlaced frame may have been coded as two fields, each in a unit of its own.
-        following = self._units.get(coded.order + 1) if coded and frame.interlaced_frame else None
+        second = self._units.get(coded.order + 1) if coded and frame.interlaced_frame else None
+        following = second.coded if second else None
         corrupt, ancestry = self._is_corrupt(frame), Ancestry(Health.UNSEEN, self.order)
         if coded:
             if corrupt:
                 self._healing.fault(coded.order, Health.DAMAGED)
             least_size = _EMPTY_PICTURE_BYTES + frame.width * frame.height // _PIXELS_PER_EMPTY_BYTE
             ancestry = self._healing.ancestry(coded.order, (following or coded).order, least_size)
+        duration, mean_duration = self._durations.push(
+            pts,
+            shown,
+            coded_rate=self._context.framerate,
+            container_rate=self._rate,
+            stored=round((frame.duration or 0) * self._ticks),
+        )
         return Picture(
             planes=planes,
             bit_depth=bit_depth,
             pts=pts,
-            duration=self._duration(frame, pts),
+            duration=duration,
             kind=_KINDS.get(PictureType(frame.pict_type), "I" if frame.key_frame else "P"),
             key=bool(frame.key_frame),
             coded=coded,
@@ -165,25 +185,11 @@ class Decoder:
             following=following,
             corrupt=corrupt,
             ancestry=ancestry,
+            crop=parameters.crop_to(frame.width, frame.height),
+            grain=_has_grain(frame),
+            turn=shown.turn,
+            mean_duration=mean_duration,
         )
-
-    def _duration(self, frame: av.VideoFrame, pts: int | None) -> int:
-        if pts is not None and self._last_pts is not None:
-            step = pts - self._last_pts
-            if step in _SENSIBLE_DURATIONS:
-                self._steps.append(step)
-        self._last_pts = pts
-        # Lost frames only ever lengthen a step, so a short one is the likelier duration.
-        step = sorted(self._steps)[len(self._steps) // 4] if self._steps else 0
-        for rate in (self._rate, self._context.framerate):
-            if rate and (declared := round(CLOCK_HZ / rate)) in _SENSIBLE_DURATIONS:
-                # Some encoders declare a rate that their time stamps belie.
-                belied = len(self._steps) >= _STEPS_TRUSTED and not 0.8 < step / declared < 1.2
-                return step if belied else declared
-        if step:
-            return step
-        duration = round((frame.duration or 0) * self._ticks)
-        return duration if duration in _SENSIBLE_DURATIONS else DEFAULT_DURATION
 
 
 class SizeLimit:
@@ -235,6 +241,11 @@ class SizeLimit:
     def note_end(self) -> None:
         if self._suspect and not self._decoded:
             self.declare(*self._suspect)
+
+
+def _has_grain(frame: av.VideoFrame) -> bool:
+    # The frame's own `side_data` would tie it into a cycle, which frees its pixels late.
+    return "FILM_GRAIN_PARAMS" in SideDataContainer(frame)  # type: ignore[call-arg]
 
 
 def is_too_large(width: int, height: int) -> bool:

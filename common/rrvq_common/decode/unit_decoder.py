@@ -80,8 +80,9 @@ class UnitDecoder:
                 if not picture.coded or not _follows(last, picture):
                     return
                 self._early.add(picture.coded.order)
-                self._last = last = picture
-                yield picture
+                # The second decoder counts turns from another start.
+                self._last = last = replace(picture, turn=None)
+                yield last
 
     def take_bytes(self) -> int:
         """The bytes of input that pictures have used up since the last call."""

@@ -61,16 +61,41 @@ class Ancestry(NamedTuple):
     lineage: int | None = None
 
 
+class Crop(NamedTuple):
+    """The pixels that the stream has cut off each side of its coded pictures."""
+
+    left: int = 0
+    top: int = 0
+    right: int = 0
+    bottom: int = 0
+
+
+class Turn(NamedTuple):
+    """A picture's turn on screen, as its bitstream tells it.
+
+    `order_count` is its picture order count or temporal reference, which starts anew with each
+    `period`. A `run` is the units between two losses; later ones have higher numbers. `near_loss`
+    says that a picture which belongs next to this one may have been lost.
+    """
+
+    run: int
+    period: int
+    order_count: int | None
+    near_loss: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Picture:
     """A decoded picture.
 
     `planes` are Y, U and V: (rows, columns) views without padding, uint8 or uint16. `pts` and
     `duration` are in ticks of CLOCK_HZ; `pts` is as carried, so it may wrap or jump, and is None
-    when it was lost. `kind` is "I", "P" or "B". For an interlaced picture, `following` is the
-    next access unit in decoding order, which may hold its second field.
+    where there is no telling. `kind` is "I", "P" or "B". For an interlaced picture, `following`
+    is the next access unit in decoding order, which may hold its second field.
 
-    `corrupt` says that the decoder found errors in it.
+    `corrupt` says that the decoder found errors in it. `grain` says that the stream asks for film
+    grain, which the planes are without. `mean_duration` is set where repeated fields make the
+    pictures around this one last unequally long.
 
     `arrival_s` is the steady time at which a live source delivered it. `overloaded` says that this
     machine itself has dropped some input since the picture before. `transport` holds the
@@ -91,6 +116,15 @@ class Picture:
     arrival_s: float | None = None
     overloaded: bool = False
     transport: Mapping[str, float] = field(default_factory=dict)
+    crop: Crop = field(default_factory=Crop)
+    grain: bool = False
+    turn: Turn | None = None
+    mean_duration: int | None = None
+
+    @property
+    def usual_duration(self) -> int:
+        """How long a frame near this one lasts, when nothing else is known of it."""
+        return self.mean_duration or self.duration
 
     @property
     def shows_loss(self) -> bool:
@@ -162,7 +196,7 @@ def eight_bit_luma(luma: np.ndarray, bit_depth: int) -> np.ndarray:
 def scaled(picture: Picture, width: int, height: int, pixel_format: str | None = None) -> Picture:
     frame = picture.frame.reformat(width, height, pixel_format)
     planes, bit_depth = read_planes(frame)
-    return replace(picture, planes=planes, bit_depth=bit_depth, frame=frame)
+    return replace(picture, planes=planes, bit_depth=bit_depth, frame=frame, crop=Crop())
 
 
 def black_picture(width: int, height: int) -> Picture:

@@ -13,14 +13,16 @@ from rrvq_common.v1 import reference_pb2 as pb
 # Any other condition is sent as `doubtful` alone, which is all that the first release knows.
 _NUMBERS = {Condition.SUSPECT: pb.CONDITION_SUSPECT, Condition.DAMAGED: pb.CONDITION_DAMAGED}
 _CONDITIONS = {number: condition for condition, number in _NUMBERS.items()}
+_CONDITIONS[pb.CONDITION_GRAIN] = Condition.WHOLE
 
 
 class Announced(NamedTuple):
     """One frame of the reference.
 
     `pause_s` is for how long before it the headend had no frame. `time_s` is when a live headend
-    had it, in Unix time. The last two fields are those of its `Ancestry`: a receiver asks for a
-    lineage only when it needs one, and the coded digest never leaves the headend.
+    had it, in Unix time. `lineage` and `coded_digest` are those of its `Ancestry`: a receiver asks
+    for the first only when it needs one, and the second never leaves the headend. Nor does `grain`,
+    which is the picture's.
     """
 
     frame: int
@@ -35,6 +37,7 @@ class Announced(NamedTuple):
     time_s: float | None = None
     lineage: int | None = None
     coded_digest: int | None = None
+    grain: bool = False
 
 
 def pack(frames: Sequence[Announced], *, with_lineages: bool = False) -> pb.Announcement:
@@ -42,26 +45,32 @@ def pack(frames: Sequence[Announced], *, with_lineages: bool = False) -> pb.Anno
     head = frames[0]
     form = _form(head)
     frames = [head, *takewhile(lambda f: _form(f) == form and not f.pause_s, frames[1:])]
-    offsets = [ticks_between(a.pts, b.pts) - head.duration for a, b in pairwise(frames)]
+    duration = round(sum(frame.duration for frame in frames) / len(frames))
+    offsets = [ticks_between(a.pts, b.pts) - duration for a, b in pairwise(frames)]
+    longer = [frame.duration - duration for frame in frames]
+    condition = _NUMBERS.get(head.condition)
+    if head.condition is Condition.WHOLE and any(frame.grain for frame in frames):
+        condition = pb.CONDITION_GRAIN
     return pb.Announcement(
         first=head.frame,
         width=head.width,
         height=head.height,
-        duration=head.duration,
+        duration=duration,
+        duration_offsets=longer if any(longer) else (),
         first_pts=head.pts,
         pts_offsets=offsets if any(offsets) else (),
         digests=[frame.digest for frame in frames],
         motion=bytes(frame.motion for frame in frames),
-        doubtful=head.condition is not Condition.WHOLE,
+        doubtful=head.condition is not Condition.WHOLE or condition is not None,
         pause_ms=min(round(1000 * head.pause_s), 2**32 - 1),
-        condition=_NUMBERS.get(head.condition),
+        condition=condition,
         time_ms=None if head.time_s is None else round(1000 * head.time_s),
         lineages=[frame.lineage or 0 for frame in frames] if with_lineages else (),
     )
 
 
 def _form(frame: Announced) -> tuple[object, ...]:
-    return frame.width, frame.height, frame.duration, frame.condition
+    return frame.width, frame.height, frame.condition
 
 
 def unpack(message: pb.Announcement) -> list[Announced]:
@@ -79,12 +88,13 @@ def unpack(message: pb.Announcement) -> list[Announced]:
     first, size = message.first, (message.width, message.height)
     condition, pause_s = doubt if message.doubtful else Condition.WHOLE, message.pause_ms / 1000
     columns = message.digests, stamps, message.motion, times, message.lineages or [0] * count
+    longer = message.duration_offsets or [0] * count
     return [
         Announced(
             first + index,
             digest,
             pts % PTS_MODULUS,
-            duration,
+            duration + longer[index],
             *size,
             motion,
             condition,

@@ -44,11 +44,13 @@ def video_stream(container: InputContainer, name: str) -> av.VideoStream:
 
 
 def decoder_for(stream: av.VideoStream, *, motion: bool) -> Decoder:
+    # With too few frames for an average, FFmpeg guesses the rate of fields.
+    declared = None if stream.average_rate else stream.codec_context.framerate
     return Decoder(
         stream.codec_context,
         motion=motion,
         time_base=stream.time_base or Fraction(1, CLOCK_HZ),
-        rate=stream.guessed_rate or stream.average_rate,
+        rate=declared or stream.guessed_rate or stream.average_rate,
     )
 
 

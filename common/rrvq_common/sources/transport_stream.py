@@ -14,7 +14,13 @@ from rrvq_common.media.picture import Picture
 from rrvq_common.media.timestamps import PTS_MODULUS, unpack_pts
 from rrvq_common.sources.container import SMALLEST_FRAME_BYTES
 from rrvq_common.sources.source_spec import Source
-from rrvq_common.transport.mpegts.packets import PacketFramer, find_rhythm, read_headers, read_pids
+from rrvq_common.transport.mpegts.packets import (
+    PacketFramer,
+    find_rhythm,
+    read_headers,
+    read_pids,
+    whole_rhythm,
+)
 
 HEAD_BYTES = 1 << 14
 READ_BYTES = 1 << 18
@@ -23,7 +29,7 @@ _PROBE_PACKETS = 10
 
 def is_transport(head: bytes) -> bool:
     data = np.frombuffer(head[:HEAD_BYTES], np.uint8)
-    rhythm = find_rhythm(data, _PROBE_PACKETS)
+    rhythm = find_rhythm(data, _PROBE_PACKETS) or whole_rhythm(data)
     # Raw video of an even grey 0x47 has the rhythm too.
     return rhythm is not None and bool(np.mean(data == data[rhythm[0]]) < 0.25)
 

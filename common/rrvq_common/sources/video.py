@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Self
 
+from rrvq_common.decode.stamping import with_timestamps
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.media.timestamps import CLOCK_HZ
 
@@ -36,10 +37,11 @@ class Video:
     ) -> None:
         self.live = live
         self.frame_count = frame_count
-        self._events = events
+        self._events = with_timestamps(events, live=live)
         self._control = control or Control()
         self._ahead: Picture | None = None
         self._resources = ExitStack()
+        self._source = events
         self._until_s = self._ticks_left = float("inf")
 
     @property
@@ -93,6 +95,7 @@ class Video:
         self._ahead = None
         with self._resources:
             self._events.close()
+            self._source.close()
 
     def __enter__(self) -> Self:
         return self

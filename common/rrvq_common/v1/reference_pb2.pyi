@@ -25,6 +25,7 @@ class Condition(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     CONDITION_UNSPECIFIED: _ClassVar[Condition]
     CONDITION_SUSPECT: _ClassVar[Condition]
     CONDITION_DAMAGED: _ClassVar[Condition]
+    CONDITION_GRAIN: _ClassVar[Condition]
 PROFILE_UNSPECIFIED: Profile
 PROFILE_DEFAULT: Profile
 PROFILE_PAPER: Profile
@@ -35,6 +36,7 @@ PROGRESS_ENDED: Progress
 CONDITION_UNSPECIFIED: Condition
 CONDITION_SUSPECT: Condition
 CONDITION_DAMAGED: Condition
+CONDITION_GRAIN: Condition
 
 class Query(_message.Message):
     __slots__ = ("describe", "locate", "announce", "ladder", "record")
@@ -69,18 +71,20 @@ class DescribeQuery(_message.Message):
     def __init__(self) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ("profile", "seed", "block", "projections", "recorded")
+    __slots__ = ("profile", "seed", "block", "projections", "recorded", "without_grain")
     PROFILE_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
     BLOCK_FIELD_NUMBER: _ClassVar[int]
     PROJECTIONS_FIELD_NUMBER: _ClassVar[int]
     RECORDED_FIELD_NUMBER: _ClassVar[int]
+    WITHOUT_GRAIN_FIELD_NUMBER: _ClassVar[int]
     profile: Profile
     seed: int
     block: int
     projections: int
     recorded: bool
-    def __init__(self, profile: _Optional[_Union[Profile, str]] = ..., seed: _Optional[int] = ..., block: _Optional[int] = ..., projections: _Optional[int] = ..., recorded: _Optional[bool] = ...) -> None: ...
+    without_grain: bool
+    def __init__(self, profile: _Optional[_Union[Profile, str]] = ..., seed: _Optional[int] = ..., block: _Optional[int] = ..., projections: _Optional[int] = ..., recorded: _Optional[bool] = ..., without_grain: _Optional[bool] = ...) -> None: ...
 
 class LocateQuery(_message.Message):
     __slots__ = ("digest", "pts", "wait_ms", "damaged", "coded_digest", "exact", "not_before")
@@ -131,7 +135,7 @@ class AnnounceQuery(_message.Message):
     def __init__(self, first: _Optional[int] = ..., at_least: _Optional[int] = ..., at_most: _Optional[int] = ..., wait_ms: _Optional[int] = ..., with_lineages: _Optional[bool] = ...) -> None: ...
 
 class Announcement(_message.Message):
-    __slots__ = ("first", "progress", "width", "height", "duration", "first_pts", "pts_offsets", "digests", "motion", "doubtful", "pause_ms", "condition", "time_ms", "absent", "lineages")
+    __slots__ = ("first", "progress", "width", "height", "duration", "first_pts", "pts_offsets", "digests", "motion", "doubtful", "pause_ms", "condition", "time_ms", "absent", "lineages", "duration_offsets")
     FIRST_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]
@@ -147,6 +151,7 @@ class Announcement(_message.Message):
     TIME_MS_FIELD_NUMBER: _ClassVar[int]
     ABSENT_FIELD_NUMBER: _ClassVar[int]
     LINEAGES_FIELD_NUMBER: _ClassVar[int]
+    DURATION_OFFSETS_FIELD_NUMBER: _ClassVar[int]
     first: int
     progress: Progress
     width: int
@@ -162,7 +167,8 @@ class Announcement(_message.Message):
     time_ms: int
     absent: bool
     lineages: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, first: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., width: _Optional[int] = ..., height: _Optional[int] = ..., duration: _Optional[int] = ..., first_pts: _Optional[int] = ..., pts_offsets: _Optional[_Iterable[int]] = ..., digests: _Optional[_Iterable[int]] = ..., motion: _Optional[bytes] = ..., doubtful: _Optional[bool] = ..., pause_ms: _Optional[int] = ..., condition: _Optional[_Union[Condition, str]] = ..., time_ms: _Optional[int] = ..., absent: _Optional[bool] = ..., lineages: _Optional[_Iterable[int]] = ...) -> None: ...
+    duration_offsets: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, first: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., width: _Optional[int] = ..., height: _Optional[int] = ..., duration: _Optional[int] = ..., first_pts: _Optional[int] = ..., pts_offsets: _Optional[_Iterable[int]] = ..., digests: _Optional[_Iterable[int]] = ..., motion: _Optional[bytes] = ..., doubtful: _Optional[bool] = ..., pause_ms: _Optional[int] = ..., condition: _Optional[_Union[Condition, str]] = ..., time_ms: _Optional[int] = ..., absent: _Optional[bool] = ..., lineages: _Optional[_Iterable[int]] = ..., duration_offsets: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class RecordQuery(_message.Message):
     __slots__ = ("start", "seconds")

@@ -93,6 +93,7 @@ class _Announcer:
             time_s=self._recorder.unix_time(time_s) if self._recorder else None,
             lineage=ancestry.lineage,
             coded_digest=ancestry.coded_digest,
+            grain=picture.grain,
         )
         motion, projections, look = self._extract(announced, picture)
         if self._recorder:

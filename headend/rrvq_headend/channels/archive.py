@@ -34,6 +34,7 @@ _ROW = np.dtype(
         ("time_s", "f8"),
         ("lineage", "i8"),
         ("coded_digest", "i8"),
+        ("grain", "?"),
         ("offset", "i8"),
         ("length", "u4"),
     ]
@@ -43,11 +44,12 @@ _ROW = np.dtype(
 def _as_row(frame: Announced) -> tuple:
     digests = (-1 if each is None else each for each in (frame.lineage, frame.coded_digest))
     time_s = math.nan if frame.time_s is None else frame.time_s
-    return (*frame[:7], _CONDITIONS.index(frame.condition), frame.pause_s, time_s, *digests)
+    condition = _CONDITIONS.index(frame.condition)
+    return (*frame[:7], condition, frame.pause_s, time_s, *digests, frame.grain)
 
 
 def _from_row(row: tuple) -> Announced:
-    condition, pause_s, time_s, lineage, coded = row[7:12]
+    condition, pause_s, time_s, lineage, coded, grain = row[7:13]
     return Announced._make(
         (
             *row[:7],
@@ -56,6 +58,7 @@ def _from_row(row: tuple) -> Announced:
             None if math.isnan(time_s) else time_s,
             None if lineage < 0 else lineage,
             None if coded < 0 else coded,
+            grain,
         )
     )
 

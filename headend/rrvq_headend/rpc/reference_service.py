@@ -73,6 +73,7 @@ class ReferenceService:
             case "describe":
                 answer = pb.Answer(describe=channel.scheme.to_message())
                 answer.describe.recorded = bool(self._store and channel.recorder)
+                answer.describe.without_grain = True
                 return answer
             case "locate":
                 return pb.Answer(locate=await self._locate(channel, query.locate, account))

@@ -16,10 +16,13 @@ import av
 import numpy as np
 
 from rrvq_common.bitstream.hevc_quantiser import HevcQuantiser
+from rrvq_common.bitstream.outline import outline
+from rrvq_common.bitstream.presentation import PresentationReader
 from rrvq_common.decode.datagram_decoder import DatagramDecoder
 from rrvq_common.decode.payload_decoders import TransportDecoder
+from rrvq_common.decode.stamping import with_timestamps
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import Picture
+from rrvq_common.media.picture import CodedPicture, Picture
 from rrvq_common.results.metrics import encode_metrics
 from rrvq_common.sources.capture.flows import video_flows
 from rrvq_common.sources.capture.reader import flow_datagrams
@@ -157,7 +160,7 @@ class _HeaderReaders:
     frames: int = 0
 
 
-def _feed_headers(codec: str, readers: _HeaderReaders, rng: Random) -> None:
+def _mutated_pictures(codec: str, rng: Random) -> Iterator[tuple[Picture, CodedPicture]]:
     for picture in _pictures(codec)[: rng.choice((1, 4, 17))]:
         assert picture.coded
         units = bytes(picture.coded.data).split(b"\0\0\1")
@@ -165,7 +168,26 @@ def _feed_headers(codec: str, readers: _HeaderReaders, rng: Random) -> None:
         positions = sorted(rng.randint(0, len(data)) for _ in range(rng.choice((0, 1, 3))))
         header = mutated(_container_header(codec), rng) if rng.random() < 0.2 else None
         gaps = None if header else tuple((at, rng.choice((1, 184, 1 << 20))) for at in positions)
-        coded = replace(picture.coded, data=data, gaps=gaps, extradata=header)
+        yield picture, replace(picture.coded, data=data, gaps=gaps, extradata=header)
+
+
+def _feed_outline(_: None, rng: Random) -> None:
+    for _picture, coded in _mutated_pictures(rng.choice(list(_SETTING_OF)), rng):
+        found = outline(coded)
+        assert found and 0 <= found.size <= len(coded.data)
+
+
+def _feed_presentation(codec: str, reader: PresentationReader, rng: Random) -> None:
+    events = []
+    for picture, coded in _mutated_pictures(codec, rng):
+        shown = reader.read(coded)
+        pts = rng.choice((None, None, None, picture.pts, rng.randrange(1 << 33)))
+        events.append(replace(picture, turn=shown.turn, pts=pts, duration=1500 * shown.fields))
+    assert len(list(with_timestamps(events, live=True))) == len(events)
+
+
+def _feed_headers(codec: str, readers: _HeaderReaders, rng: Random) -> None:
+    for picture, coded in _mutated_pictures(codec, rng):
         if codec == "hevc":
             readers.quantiser.read(coded)
         readers.frames += 1
@@ -214,6 +236,10 @@ TARGETS = {
     "headers-h264": Target(_HeaderReaders, partial(_feed_headers, "h264")),
     "headers-hevc": Target(_HeaderReaders, partial(_feed_headers, "hevc")),
     "headers-mpeg2": Target(_HeaderReaders, partial(_feed_headers, "mpeg2")),
+    "outline": Target(lambda: None, _feed_outline),
+    "timing-h264": Target(PresentationReader, partial(_feed_presentation, "h264")),
+    "timing-hevc": Target(PresentationReader, partial(_feed_presentation, "hevc")),
+    "timing-mpeg2": Target(PresentationReader, partial(_feed_presentation, "mpeg2")),
     "capture": Target(lambda: None, _feed_capture),
     "sdp": Target(lambda: None, _feed_sdp),
 }

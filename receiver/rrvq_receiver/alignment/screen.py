@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 from rrvq_common.media.picture import Picture, SignalLoss, black_picture
 from rrvq_common.media.timeline import DARK_S, JITTER_S, LONGEST_GAP_S, LOST_TIME_S, Timeline
@@ -159,7 +160,7 @@ class Screen:
         if length_s >= (LONGEST_GAP_S if lossy else LONGEST_STILL_S):
             return
         home = self._lacking_as(gap, length_s) if lossy else gap
-        duration_s = self._held.duration / CLOCK_HZ
+        duration_s = self._held.usual_duration / CLOCK_HZ
         for _ in range(round((length_s - self._dark_s) / duration_s)):
             if self.timeline.room_s(picture.arrival_s) < duration_s - JITTER_S:
                 return
@@ -209,6 +210,7 @@ class Screen:
 
     def _filler(self, home: Reception, channel: Condition) -> Slot:
         assert self._held is not None
+        self._held = replace(self._held, duration=self._held.usual_duration)
         self._unreferenced_s += self._held.duration / CLOCK_HZ
         time_s = self.timeline.stamp(self._held.duration)
         return self._slot(FrameMatch(None, fresh=False, home=home, channel=channel), time_s)

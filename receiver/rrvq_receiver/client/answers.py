@@ -63,6 +63,9 @@ def _announcement_fault(query: pb.AnnounceQuery, sent: pb.Announcement) -> str |
         return f"it announced pictures of {sent.width}x{sent.height}"
     if sent.duration not in DURATIONS:
         return f"it announced frames that last {sent.duration / CLOCK_HZ:g} s"
+    longer = sent.duration_offsets
+    if len(longer) not in (0, count) or any(sent.duration + n not in DURATIONS for n in longer):
+        return "it announced impossible durations"
     if any(abs(offset) > PTS_MODULUS for offset in sent.pts_offsets):
         return "it announced impossible timestamps"
     return None

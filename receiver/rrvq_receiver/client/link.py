@@ -121,7 +121,7 @@ class Link:
     ) -> None:
         self.budget = Budget(max_kbps)
         self.scheme: Scheme | None = None
-        self.recorded = False
+        self.recorded = self.without_grain = False
         self.epoch = 0
         self.timeout_s: float = ANSWER_TIMEOUT_S
         self._connection = connection
@@ -235,6 +235,7 @@ class Link:
                 # be used.
                 self.epoch += 1
                 self.recorded = answer.describe.recorded
+                self.without_grain = answer.describe.without_grain
                 if self._complaint:
                     log.info("the headend is back")
                 self._greeting, self._complaint = None, ""

@@ -8,8 +8,8 @@ import numpy as np
 
 from rrvq_common.bitstream.parameters import Parameters, update_parameters
 from rrvq_common.bitstream.slices import MPEG2_CODECS
-from rrvq_common.media.blocks import MACROBLOCK
-from rrvq_common.media.picture import Picture
+from rrvq_common.media.picture import Crop, Picture
+from rrvq_receiver.tracking.cropping import CodedGrid
 from rrvq_receiver.tracking.loss import find_lost
 from rrvq_receiver.tracking.motion import (
     combine,
@@ -34,11 +34,11 @@ class Tracker:
     """
 
     def __init__(self) -> None:
-        self._format: tuple[tuple[int, ...], str | None] | None = None
+        self._format: tuple[tuple[int, ...], Crop, str | None] | None = None
         self._earlier: deque[Entry] = deque(maxlen=HISTORY_FRAMES)
         self._group: list[Entry] = []
         self._parameters = Parameters()
-        self._reset((0, 0))
+        self._reset(CodedGrid(0, 0, Crop()))
 
     def push(self, frame: int, picture: Picture, *, intact: bool) -> list[Track]:
         """Take a picture, and return the Tracks that are now ready.
@@ -62,7 +62,7 @@ class Tracker:
         if intact:
             # An equal digest outweighs every sign of loss, and clears the marks.
             entry.marks = self._zeros
-            tracks.append(Track(frame, entry.kind, self._zeros, self._zeros, None, None, None))
+            tracks.append(Track(frame, entry.kind, self._clear, self._clear, None, None, None))
         else:
             self._inspect(entry, picture)
         return tracks + (self._limit_wait() if entry.kind == "B" else self._close(entry))
@@ -81,7 +81,7 @@ class Tracker:
         """
         if self._parameters.frame_num_bits:
             return self.push_missing(frame)
-        return [Track(frame, "M", self._zeros, self._zeros, None, None, None)]
+        return [Track(frame, "M", self._clear, self._clear, None, None, None)]
 
     def flush(self) -> list[Track]:
         """The Tracks that are still waiting."""
@@ -90,8 +90,11 @@ class Tracker:
             tracks += self._close_early()
         return tracks
 
-    def _reset(self, shape: tuple[int, int]) -> None:
-        self._shape = shape
+    def _reset(self, grid: CodedGrid) -> None:
+        self._grid = grid
+        self._shape = shape = grid.shape
+        self._clear = np.zeros(grid.shown_shape, np.float32)
+        self._clear.flags.writeable = False
         self._zeros, self._ones = np.zeros(shape, np.float32), np.ones(shape, np.float32)
         self._zeros.flags.writeable = self._ones.flags.writeable = False
         self._still = still_motion(shape)
@@ -99,13 +102,12 @@ class Tracker:
         self._earlier.clear()
 
     def _follow_format(self, picture: Picture) -> list[Track]:
-        codec = picture.coded.codec if picture.coded else self._format and self._format[1]
-        if (picture.luma.shape, codec) == self._format:
+        codec = picture.coded.codec if picture.coded else self._format and self._format[2]
+        if (picture.luma.shape, picture.crop, codec) == self._format:
             return []
         tracks = self.flush()
-        self._format = picture.luma.shape, codec
-        height, width = picture.luma.shape
-        self._reset((-(-height // MACROBLOCK), -(-width // MACROBLOCK)))
+        self._format = picture.luma.shape, picture.crop, codec
+        self._reset(CodedGrid(picture.luma.shape[0], picture.luma.shape[1], picture.crop))
         return tracks
 
     def _guess_order(self) -> int:
@@ -155,7 +157,8 @@ class Tracker:
         # Links would chain every frame to the first, and keep them all.
         entry.past = entry.future = entry.motion = None
         sources = (past.frame if past else None), (future.frame if future else None)
-        return [*tracks, Track(entry.frame, entry.kind, entry.lost, entry.marks, motion, *sources)]
+        track = Track(entry.frame, entry.kind, entry.lost, entry.marks, motion, *sources)
+        return [*tracks, self._grid.shown(track)]
 
     def _marks(self, entry: Entry) -> np.ndarray:
         if entry.kind == "M":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -9,6 +10,13 @@ from rrvq_common.transport.mpegts.packets import PACKET_BYTES, STRIDES, SYNC_BYT
 
 _AGREEING_SHARE = 0.8
 _FEWEST_DATAGRAMS = 3
+# A PAT, or H.264's or HEVC's first parameter set in RTP, alone or aggregated.
+_OPENING = re.compile(
+    rb"\x47\x40\0[\x10-\x1f]\0\0[\xb0-\xb3]"
+    rb"|^\x80.{11}(?:(?:[\x18\x38\x58\x78]..(?:\x09...)?)?\x67"
+    rb"|(?:\x60\x01..(?:\x46....)?)?\x40\x01)",
+    re.DOTALL,
+)
 # RTCP may share the port, and its packet types then read as these payload types (RFC 5761).
 _RTCP_TYPES = range(64, 96)
 # RFC 3551 gives lower types to other codecs, so they cannot be H.264 or HEVC.
@@ -29,6 +37,9 @@ class Content:
 
 def recognise(datagrams: list[bytes]) -> Content | None:
     """What these datagrams carry; None if it is neither MPEG-TS nor RTP."""
+    if datagrams and _OPENING.search(datagrams[0]):
+        # The start of a stream is no chance likeness, so a video of a frame or two is enough.
+        datagrams = datagrams * _FEWEST_DATAGRAMS
     if _mostly([_is_transport(each) for each in datagrams]):
         return Content("mpegts")
     streams: dict[tuple[int, bytes], list[bytes]] = defaultdict(list)

@@ -25,6 +25,7 @@ class Breaks:
     """Breaks in continuity counters, one entry for each.
 
     `since` is the position of the PID's packet before, and `lost` counts packets modulo 16.
+    It is 0 where a packager seems to have restarted the counter.
     """
 
     positions: np.ndarray
@@ -38,6 +39,8 @@ class Continuity:
     def __init__(self) -> None:
         self._counters = np.full(PIDS, -1, np.int8)
         self._repeated = np.zeros(PIDS, bool)
+        self._announced = np.zeros(PIDS, bool)
+        self._ended = np.zeros(PIDS, bool)
         self._positions = np.zeros(PIDS, np.int64)
         self._tails = np.zeros(PIDS, np.int64)
 
@@ -57,9 +60,14 @@ class Continuity:
             return result
 
         last = before(counters, self._counters)
-        lost = np.where((last < 0) | headers.discontinuity[rows], 0, (counters - last - 1) % 16)
+        # A flag in a packet without payload also covers the next packet that has one.
+        excused = headers.discontinuity[rows] | before(~loaded[rows], self._announced)
+        lost = np.where((last < 0) | excused, 0, (counters - last - 1) % 16)
         # A packet may be sent twice, but not three times. With other bytes, 15 were lost.
         repeated = (lost == 15) & (tails == before(tails, self._tails))
         wrong = np.where(repeated, before(repeated, self._repeated), lost > 0)
-        lost[repeated] = 0
+        # A segment's counters begin at 0, after a table or PES packet that was padded to its end.
+        ended = (headers.payload_at[rows] > 4) | (packets[rows, -1] == 0xFF)
+        restarted = before(ended, self._ended) & (counters == 0) & headers.unit_start[rows]
+        lost[repeated | restarted] = 0
         return Breaks(positions[wrong], before(positions, self._positions)[wrong], lost[wrong])

@@ -9,7 +9,7 @@ import numpy as np
 from rrvq_common.transport.datagrams import RESTART
 from rrvq_common.transport.mpegts.checks import PACKETS_PER_DATAGRAM, Carriers, Checks
 from rrvq_common.transport.mpegts.elementary import Chunk, ElementaryStream
-from rrvq_common.transport.mpegts.packets import PacketFramer, read_headers, read_pids
+from rrvq_common.transport.mpegts.packets import Framed, PacketFramer, read_headers, read_pids
 from rrvq_common.transport.mpegts.tables import ProgramTables, VideoStream
 
 # Video that arrives before its tables is held back: about a second of a full multiplex.
@@ -65,7 +65,9 @@ class Demultiplexer:
             self._breaks += zip(
                 carriers.positions[lost != 0].tolist(), counts.tolist(), strict=True
             )
-        framed = self._framer.frame(data)
+        return self._take(self._framer.frame(data))
+
+    def _take(self, framed: Framed) -> list[Chunk]:
         self._checks.check_sync(framed)
         packets, positions, pids = framed.packets, framed.positions, read_pids(framed.packets)
         self.packets += len(packets)
@@ -81,9 +83,10 @@ class Demultiplexer:
 
     def flush(self) -> list[Chunk]:
         """At the end of the input: whatever was still waiting for a table."""
+        chunks = self._take(self._framer.flush())
         self._tables.settle()
         framed = self._framer.frame(b"")
-        return self._extract(self.video, framed.packets, framed.positions)
+        return chunks + self._extract(self.video, framed.packets, framed.positions)
 
     def _read_tables(self, packets: np.ndarray, pids: np.ndarray) -> int:
         """Read up to the first table that changes what we follow; return the packets passed."""

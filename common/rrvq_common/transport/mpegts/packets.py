@@ -14,6 +14,9 @@ STRIDES = (188, 192, 204)
 LOCK_PACKETS = 5
 _LOCK_BYTES = (LOCK_PACKETS - 1) * max(STRIDES)
 _SEARCH_BYTES = 4096
+_TIME_CODE_BYTES = 4
+# A PAT, a PMT and a picture.
+_FEWEST_PACKETS = 3
 
 
 def find_rhythm(data: np.ndarray, packets: int = LOCK_PACKETS) -> tuple[int, int] | None:
@@ -27,6 +30,16 @@ def find_rhythm(data: np.ndarray, packets: int = LOCK_PACKETS) -> tuple[int, int
             if runs.any():
                 found.append((int(runs.argmax()), stride))
     return min(found, default=None)
+
+
+def whole_rhythm(data: np.ndarray) -> tuple[int, int] | None:
+    """The offset and stride of uint8 `data` that is nothing but packets, however few."""
+    for stride in STRIDES:
+        at = _TIME_CODE_BYTES if stride == PACKET_BYTES + _TIME_CODE_BYTES else 0
+        count, rest = divmod(len(data), stride)
+        if count >= _FEWEST_PACKETS and not rest and (data[at::stride] == SYNC_BYTE).all():
+            return at, stride
+    return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +67,12 @@ class PacketFramer:
     def push(self, data: bytes) -> np.ndarray:
         """The packets that `data` completes, uint8 (packets, 188)."""
         return self.frame(data).packets
+
+    def flush(self) -> Framed:
+        """At the end of the input: the packets of a stream that was too short to lock on to."""
+        if not self._position and self._stride is None and (rhythm := whole_rhythm(self._rest)):
+            self._skip, self._stride = rhythm
+        return self.frame(b"")
 
     def frame(self, data: bytes | memoryview) -> Framed:
         buffer = np.frombuffer(data, np.uint8)

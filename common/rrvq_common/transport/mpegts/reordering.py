@@ -14,6 +14,8 @@ from rrvq_common.transport.rtp.jitter_buffer import WAIT_S
 # Counters wrap after 16 packets, so they cannot tell where a far-strayed datagram belongs.
 WINDOW = 8
 _REMEMBERED = 32
+# Tables that open a segment are a duplicate only this soon after their like.
+_TABLES_REACH = 2
 _SCAN = 128
 # Only datagrams that agree in these bytes are compared in full: among them each packet's counter.
 _PROBES = np.array([*range(3, 1316, 188), 2, 7, 40, 97, 700, 1000, -100, -9, -1])
@@ -48,6 +50,10 @@ class _Counters:
         self.pids, self.values, self.owners = pids[counted], words[counted] & 15, owners[counted]
         self.edges = self.owners.searchsorted(np.arange(len(payloads) + 1))
         self.unaligned = strides == 0
+        # Each segment may open with the very same tables, counted from 0.
+        opens = (words & 0x40003F == 0x400010) & (read_numbers(payloads.data, at + 4, 3) != 1)
+        others = np.bincount(owners[counted & ~opens], minlength=len(payloads))
+        self.first_tables = (others == 0) & (np.diff(self.edges) > 0)
 
     def spans(self, index: int) -> dict[int, tuple[int, int]]:
         """The first counter and the number of packets, for each PID in one datagram."""
@@ -78,7 +84,9 @@ class BareOrder:
         if not len(held := self._held):
             return held
         counters, at = _Counters(held), 0
-        repeats = _repeats(self._recent, held)
+        repeats = _repeats(
+            self._recent, held, np.where(counters.first_tables, _TABLES_REACH, _REMEMBERED)
+        )
         order: list[int] = []
         while at < len(held):
             end = min(at + _SCAN, len(held))
@@ -137,16 +145,26 @@ class BareOrder:
             rest.remove(index)
             order.append(index)
             last |= {pid: (first + n - 1) % 16 for pid, (first, n) in spans[index].items()}
-        # Over a full turn of a counter, a loss can look like a swap, until the next datagram.
-        turned = any(sum(spans[n].get(pid, (0, 0))[1] for n in order) >= 16 for pid in last)
-        if turned and not any(spans[index] and fits(index) for index in rest[:2]):
-            return []
+        # Over a full turn of a counter, a loss or a restart can look like a swap, until that
+        # counter goes on.
+        for pid, end in last.items():
+            turned = sum(spans[n].get(pid, (0, 0))[1] for n in order) >= 16
+            if turned and not _goes_on(end, [spans[n][pid] for n in rest if pid in spans[n]]):
+                return []
         self._last[list(last)] = list(last.values())
         return order
 
 
-def _repeats(recent: Payloads, payloads: Payloads) -> np.ndarray:
-    """Which payloads are exact copies of one shortly before them."""
+def _goes_on(last: int, spans: list[tuple[int, int]]) -> bool:
+    """Whether the first of these spans follows a counter, directly or swapped with the second."""
+    due = (last + 1) % 16
+    if len(spans) > 1 and spans[1][0] == due:
+        due = sum(spans[1]) % 16
+    return bool(spans) and spans[0][0] in (due, (last + 1) % 16)
+
+
+def _repeats(recent: Payloads, payloads: Payloads, reach: np.ndarray) -> np.ndarray:
+    """Which payloads are exact copies of one that is at most their `reach` before them."""
     both = recent + payloads
     sizes, repeats = both.rows["size"], np.zeros(len(both), bool)
     probes = both.starts[:, None] + _PROBES % sizes[:, None]
@@ -155,5 +173,6 @@ def _repeats(recent: Payloads, payloads: Payloads) -> np.ndarray:
     alike = (np.diff(keys[order]) == 0) & (np.diff(order) <= _REMEMBERED)
     alike &= order[1:] >= len(recent)
     for earlier, later in zip(order[:-1][alike], order[1:][alike], strict=True):
-        repeats[later] = both.payload(earlier) == both.payload(later)
+        near = later - earlier <= reach[later - len(recent)]
+        repeats[later] = near and both.payload(earlier) == both.payload(later)
     return repeats[len(recent) :]

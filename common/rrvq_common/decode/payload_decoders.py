@@ -98,7 +98,9 @@ class RtpVideoDecoder:
         return self._figured(self.units.push(map(_access_unit, units)))
 
     def pause(self) -> Iterator[Picture]:
-        return self._figured(self.units.pause())
+        if self._depacketiser.at_unit_end:
+            yield from self._figured(self.units.push(map(_access_unit, self._depacketiser.flush())))
+        yield from self._figured(self.units.pause())
 
     def flush(self) -> Iterator[Picture]:
         yield from self._figured(self.units.push(map(_access_unit, self._depacketiser.flush())))

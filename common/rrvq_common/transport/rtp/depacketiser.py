@@ -25,11 +25,13 @@ class _Format:
     fragment: int
     singles: range
     slices: range
+    # The types that begin an access unit if they follow a slice: delimiter, parameter sets, SEI.
+    openers: tuple[int, ...]
 
 
 _FORMATS = {
-    "h264": _Format(1, 0, 0x1F, 24, 28, range(1, 24), range(1, 6)),
-    "hevc": _Format(2, 1, 0x3F, 48, 49, range(48), range(32)),
+    "h264": _Format(1, 0, 0x1F, 24, 28, range(1, 24), range(1, 6), (6, 7, 8, 9)),
+    "hevc": _Format(2, 1, 0x3F, 48, 49, range(48), range(32), (32, 33, 34, 35, 39)),
 }
 
 
@@ -47,16 +49,26 @@ class RtpUnit:
 
 
 class Depacketiser:
-    """An assembler of access units from single NAL units, aggregates and fragments."""
+    """An assembler of access units from single NAL units, aggregates and fragments.
+
+    A unit ends where the next begins: at a new time stamp, or at a new picture or field. Senders
+    set the marker on every slice, on every packet or never, so it cannot say that.
+    """
 
     def __init__(self, codec: str) -> None:
         self.packets = self.unsupported_packets = 0
         self._format = _FORMATS[codec]
-        self._in_fragment = self._has_slice = False
+        self._in_fragment = self._has_slice = self._marked = False
+        self._markers_end_units = True
         self._data = bytearray()
         self._gaps: dict[int, int] = {}
         self._pts: int | None = None
         self._position = self._packet_bytes = 0
+
+    @property
+    def at_unit_end(self) -> bool:
+        """Whether the latest packet had the marker, from a sender that has not misused it."""
+        return self._marked and self._markers_end_units and self._has_slice
 
     def push(self, packets: Payloads, positions: np.ndarray) -> list[RtpUnit]:
         """Take packets in order, and where each begins. Their data is overwritten."""
@@ -65,25 +77,31 @@ class Depacketiser:
             return []
         self._packet_bytes = max(self._packet_bytes, int(rows["size"].max()))
         stream, offsets, slices, useless = self._unpack(packets)
+        opens = self._openings(stream, offsets)
         # A lost packet's size is unknown, so it is taken as the largest so far.
         lost = np.maximum(rows["lost"], 0) * self._packet_bytes + useless
         # Between these edges packets differ in nothing that matters, and are taken as one.
-        edges = (lost[1:] > 0) | (np.diff(rows["timestamp"]) != 0) | rows["marker"][:-1]
+        edges = (lost[1:] > 0) | (np.diff(rows["timestamp"]) != 0) | rows["marker"][:-1] | opens[1:]
         units = []
         for begin, end in pairwise([0, *(np.flatnonzero(edges) + 1), len(rows)]):
             stamp = rows["timestamp"][begin]
             step = 0 if self._pts is None else int(signed(stamp - self._pts, 32))
-            # A loss between two pictures may have hit either, so both get the gap.
-            if step and self._has_slice:
-                self._note_gap(int(lost[begin]))
+            if (step or opens[begin]) and self._has_slice:
+                # A loss between two pictures may have hit either, unless the first was complete.
+                self._note_gap(0 if self.at_unit_end else int(lost[begin]))
                 units += self.flush()
+            elif self.at_unit_end and not lost[begin] and offsets[end] > offsets[begin]:
+                self._markers_end_units = False
             self._note_gap(int(lost[begin]))
             # RTP's time stamps wrap at 2³² and MPEG's at 2³³, so the steps are added up.
             self._pts = int(stamp) if self._pts is None else (self._pts + step) % (1 << 33)
             self._data += stream[offsets[begin] : offsets[end]].data
             self._has_slice |= bool(slices[begin:end].any())
             self._position = int(positions[end - 1] + rows["size"][end - 1]) - 1
-            if (rows["marker"][end - 1] and self._has_slice) or len(self._data) > MAX_UNIT_BYTES:
+            # Padding may come in packets of its own.
+            if offsets[end] > offsets[begin] or lost[begin]:
+                self._marked = bool(rows["marker"][end - 1])
+            if len(self._data) > MAX_UNIT_BYTES:
                 units += self.flush()
         return units
 
@@ -95,6 +113,18 @@ class Depacketiser:
     def _note_gap(self, size: int) -> None:
         if size and len(self._gaps) < _MOST_GAPS:
             self._gaps[len(self._data)] = self._gaps.get(len(self._data), 0) + size
+
+    def _openings(self, stream: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Which packets begin with a NAL unit that no slice of the same picture can precede."""
+        form, at = self._format, offsets[:-1] + len(_START_CODE)
+        opens = np.diff(offsets) > len(_START_CODE) + form.header_bytes
+        if not opens.any():
+            return opens
+        opens &= read_numbers(stream, offsets[:-1], len(_START_CODE)) == 1
+        kinds = read_numbers(stream, at) >> form.shift & form.mask
+        # In both codecs, a picture's first slice is the one whose first bit is set.
+        first = _within(kinds, form.slices) & (read_numbers(stream, at + form.header_bytes) >= 0x80)
+        return opens & (first | np.isin(kinds, form.openers))
 
     def _unpack(self, packets: Payloads) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The packets as Annex B, and three arrays with an entry for each packet.

@@ -67,3 +67,29 @@ def test_a_loss_takes_the_rest_of_its_unit_and_has_its_position(codec, batch):
     assert tail.data == START + nal + arrived
     cut_short, _ = unpack(codec, [payloads] * 2, batch, lose=[7])
     assert [at for at, _ in cut_short.gaps] == [len(cut_short.data)]
+
+
+@codecs
+@quick
+@given(st.randoms(use_true_random=False), st.sampled_from([0, 0.5, 1]), st.sampled_from([0, 1800]))
+def test_markers_do_not_decide_where_a_picture_or_field_ends(codec, rng, marked_share, step):
+    """Two fields may share a time stamp, and a message may come before either."""
+    head, message = SLICE_HEADERS[codec], {"h264": b"\x06abc", "hevc": b"\x4e\x01abc"}[codec]
+    slices = [head + b"\x88" + bytes(range(50)), head + b"\x30" + bytes(range(50))]
+    sent = [[message] * rng.randint(0, 1) + slices[: rng.randint(1, 2)] for _ in range(4)]
+    depacketiser, units = Depacketiser(codec), []
+    for n, nals in enumerate(sent):
+        for payload in nal_payloads(nals, 30, codec):
+            packet = rtp_packet(payload, 0, step * n, kind=96 + 128 * (rng.random() < marked_share))
+            payloads = read_rtp(as_datagrams([packet], [0]))
+            units += depacketiser.push(payloads, payloads.starts)
+    units += depacketiser.flush()
+    assert [unit.data for unit in units] == [b"".join(START + nal for nal in each) for each in sent]
+
+
+@pytest.mark.parametrize("kinds", [(96, 224), (224, 224), (96, 96)])
+def test_only_an_honest_marker_says_that_a_picture_is_complete(kinds):
+    packets = [rtp_packet(b"\x65\x30", 0, 0, kind=kind) for kind in kinds]
+    depacketiser, payloads = Depacketiser("h264"), read_rtp(as_datagrams(packets, [0, 0]))
+    depacketiser.push(payloads, payloads.starts)
+    assert depacketiser.at_unit_end == (kinds == (96, 224))

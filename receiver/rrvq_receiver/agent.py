@@ -59,6 +59,7 @@ class ChannelSettings:
     flow: int | None = None
     interface: str | None = None
     live: bool = False
+    fec: bool = True
     start_s: float | None = None
     duration_s: float | None = None
     outputs: OutputPaths = field(default_factory=OutputPaths)
@@ -97,6 +98,7 @@ class _Agent:
             flow=channel.flow,
             interface=channel.interface,
             live=channel.live,
+            fec=channel.fec,
         )
         self._stack.enter_context(video)
 

@@ -43,17 +43,18 @@ class DatagramDecoder:
         """How many have come, whether or not they could be decoded."""
         return self._decoder.units.count
 
+    @property
+    def held_since_s(self) -> float:
+        """Since when input has been waiting for FEC; infinite if none is."""
+        return self._flow.held_since_s
+
     def push(self, datagrams: Datagrams) -> Iterator[Picture]:
         # An empty batch goes through too, since it may say that this machine dropped input.
         for at in range(0, max(len(datagrams.starts), 1), _BATCH_DATAGRAMS):
-            part = slice(at, at + _BATCH_DATAGRAMS)
-            batch = replace(
-                datagrams,
-                starts=datagrams.starts[part],
-                ends=datagrams.ends[part],
-                arrival_s=datagrams.arrival_s[part],
+            yield from self._decode(
+                self._flow.push(datagrams.take(slice(at, at + _BATCH_DATAGRAMS)))
             )
-            yield from self._decode(self._flow.push(batch))
+            datagrams = replace(datagrams, fec=None)
 
     def idle(self, now_s: float) -> Iterator[Picture]:
         """The pictures that fall due because nothing has arrived up to this Unix time."""

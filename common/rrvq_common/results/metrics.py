@@ -62,6 +62,7 @@ METRICS = (
     MetricName("rtp_reordered", "count", "RTP packets that came after a later one"),
     MetricName("rtp_duplicates", "count", "RTP packets that came again"),
     MetricName("rtp_jitter_ms", "ms", "The highest interarrival jitter (RFC 3550)"),
+    MetricName("rtp_lost_before_fec", "count", "RTP packets lost, with those that FEC repaired"),
 )
 
 

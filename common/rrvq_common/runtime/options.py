@@ -63,9 +63,13 @@ program_option = click.option(
 flow_option = click.option(
     "--flow", type=_NUMBER, metavar="NUMBER", help="The flow, if a capture has several with video."
 )
+fec_option = click.option(
+    "--fec/--no-fec", default=True, help="Repair with SMPTE 2022-1 FEC, if any.  [default: fec]"
+)
 source_options = _group(
     program_option,
     flow_option,
+    fec_option,
     click.option(
         "--interface", metavar="NAME", help="Join multicast on this interface, by name or address."
     ),

@@ -111,6 +111,8 @@ class LiveDecoder(Protocol):
 
     @property
     def coded_pictures(self) -> int: ...
+    @property
+    def held_since_s(self) -> float: ...
     def push(self, payload: Any, /) -> Iterable[Picture]: ...
     def idle(self, now_s: float, /) -> Iterable[Picture]: ...
     def flush(self) -> Iterable[Picture]: ...
@@ -192,7 +194,8 @@ class LiveEvents:
         if arrival.payload is None or arrival.since_s - self._input_s > SILENT_AFTER_S:
             yield from self._pictures(lambda: self._decoder.idle(arrival.since_s), self._input_s)
         self._overloaded |= arrival.overloaded
-        yield from self._signal_loss(arrival.since_s)
+        # Input that waits for FEC has arrived, so its pictures are not absent.
+        yield from self._signal_loss(min(arrival.since_s, self._decoder.held_since_s))
         if arrival.payload is not None:
             self._input_s, coded = arrival.until_s, self._decoder.coded_pictures
             yield from self._pictures(lambda: self._decoder.push(arrival.payload), self._input_s)

@@ -21,13 +21,16 @@ def open_video(
     flow: int | None = None,
     interface: str | None = None,
     live: bool = False,
+    fec: bool = True,
 ) -> Video:
     """The video that `source` names.
 
     With `motion`, frames carry the decoder's motion vectors where it has any. A file has decoded
     its first picture on return. A live source is not waited for.
     """
-    parsed = parse_source(source, program=program, flow=flow, interface=interface, live=live)
+    parsed = parse_source(
+        source, program=program, flow=flow, interface=interface, live=live, fec=fec
+    )
     try:
         return _open(parsed, motion=motion)
     except FileNotFoundError:

@@ -10,7 +10,7 @@ from urllib.parse import unquote
 
 from rrvq_common.errors import RrvqError
 
-_CHOICE = r"(?:(?:program|flow|interface)=[^#&,]*|live)"
+_CHOICE = r"(?:(?:program|flow|interface|fec)=[^#&,]*|live)"
 _CHOICES = re.compile(rf"#({_CHOICE}(?:[#&,]{_CHOICE})*)\Z")
 _SCHEME = re.compile(r"([a-z][a-z0-9+]+)://", re.IGNORECASE)
 # A programme's number has 16 bits.
@@ -26,6 +26,7 @@ class Source:
     flow: int | None = None
     interface: str | None = None
     live: bool = False
+    fec: bool = True
 
     @property
     def scheme(self) -> str | None:
@@ -61,6 +62,9 @@ def parse_source(text: str, **defaults: Any) -> Source:
     choices = dict(defaults)
     for choice in re.split("[#&,]", found[1]):
         key, _, value = choice.partition("=")
+        if key == "fec":
+            choices[key] = _is_on(choice)
+            continue
         choices[key] = True if key == "live" else value if key == "interface" else _number(choice)
     return Source(_located(text[: found.start()]), **choices)
 
@@ -70,12 +74,20 @@ def with_choices(text: str, **defaults: Any) -> str:
     source = parse_source(text, **defaults)
     chosen = {"program": source.program, "flow": source.flow, "interface": source.interface}
     words = [f"{key}={value}" for key, value in chosen.items() if value] + ["live"] * source.live
+    words += ["fec=off"] * (not source.fec)
     return f"{source.location}#{'&'.join(words)}" if words else text
 
 
 def _located(text: str) -> str:
     is_file_url = text.startswith("file:") and not os.path.exists(text)
     return unquote(re.sub(r"\Afile:(//(localhost)?)?", "", text)) if is_file_url else text
+
+
+def _is_on(choice: str) -> bool:
+    key, _, value = choice.partition("=")
+    if value.lower() not in ("on", "off"):
+        raise RrvqError(f"#{key}= takes on or off, not {value!r}")
+    return value.lower() == "on"
 
 
 def _number(choice: str) -> int:

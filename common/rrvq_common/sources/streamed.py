@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -33,6 +34,8 @@ class Coded:
 
 class StreamDecoder:
     """The decoder of a live pipe or URL, for either kind of input."""
+
+    held_since_s = math.inf
 
     def __init__(self, *, motion: bool, program: int | None) -> None:
         self._transport = TransportDecoder(motion=motion, program=program)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 # `lost` counts the datagrams missing just before this one, and is RESTART where a sender begins.
+# `head` and `padding` are the bytes of a whole RTP packet before and after its payload.
 ROW = np.dtype(
     [
         ("size", np.int64),
@@ -16,9 +18,12 @@ ROW = np.dtype(
         ("timestamp", np.int64),
         ("ssrc", np.int64),
         ("lost", np.int64),
+        ("head", np.int32),
+        ("padding", np.uint8),
         ("payload_type", np.uint8),
         ("marker", np.bool_),
         ("overloaded", np.bool_),
+        ("repaired", np.bool_),
     ],
     align=True,
 )
@@ -40,7 +45,8 @@ class Datagrams:
 
     Datagram i is `data[starts[i]:ends[i]]`, and arrived at `arrival_s[i]`, in Unix time. `data` is
     uint8, `starts` and `ends` are int64, and `arrival_s` is float64. `overloaded` says that this
-    machine itself dropped some datagrams before or among these.
+    machine itself dropped some datagrams before or among these. `fec` holds the parity packets that
+    came meanwhile; an empty batch there says that the flow has FEC.
     """
 
     data: np.ndarray
@@ -48,6 +54,27 @@ class Datagrams:
     ends: np.ndarray
     arrival_s: np.ndarray
     overloaded: bool = False
+    fec: Datagrams | None = None
+
+    @classmethod
+    def of(cls, payloads: Sequence[bytes], arrival_s: Sequence[float] | np.ndarray) -> Datagrams:
+        sizes = np.array([len(payload) for payload in payloads], np.int64)
+        data, ends = np.frombuffer(b"".join(payloads), np.uint8), np.cumsum(sizes)
+        return cls(data, ends - sizes, ends, np.array(arrival_s, np.float64))
+
+    @classmethod
+    def joined(cls, batches: Sequence[Datagrams]) -> Datagrams:
+        """Several batches as one, in the order of arrival."""
+        sizes = np.concatenate([each.ends - each.starts for each in batches])
+        data = [gather(each.data, each.starts, each.ends - each.starts) for each in batches]
+        arrival_s, ends = np.concatenate([each.arrival_s for each in batches]), np.cumsum(sizes)
+        overloaded = any(each.overloaded for each in batches)
+        whole = cls(np.concatenate(data), ends - sizes, ends, arrival_s, overloaded)
+        return whole.take(np.argsort(arrival_s, kind="stable"))
+
+    def take(self, rows: np.ndarray | slice) -> Datagrams:
+        starts, ends, arrival_s = self.starts[rows], self.ends[rows], self.arrival_s[rows]
+        return replace(self, starts=starts, ends=ends, arrival_s=arrival_s)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ import numpy as np
 Figures = Mapping[str, float]
 
 # These ride along, but are not stored under their own names.
-BYTES, MEDIA_LOST, OVERLOADS = "bytes", "media_lost", "overloads"
+BYTES, MEDIA_LOST, OVERLOADS, REPAIRED = "bytes", "media_lost", "overloads", "repaired"
 # These are peaks, so two stretches have the larger one. All other figures are counts, and add up.
 _PEAK_DECIMALS = {"rtp_jitter_ms": 1, "mdi_delay_factor_ms": 0}
 _ENTRIES_KEPT = 1 << 14
@@ -34,8 +34,10 @@ def per_second(figures: Figures, duration_s: float) -> dict[str, float]:
     for name, value in figures.items():
         if name in _PEAK_DECIMALS:
             values[name] = round(value, _PEAK_DECIMALS[name])
-        elif name not in (BYTES, MEDIA_LOST, OVERLOADS):
+        elif name not in (BYTES, MEDIA_LOST, OVERLOADS, REPAIRED):
             values[name] = math.ceil(round(value, 6))
+    if REPAIRED in figures:
+        values["rtp_lost_before_fec"] = values.get("rtp_lost", 0) + round(figures[REPAIRED])
     if duration_s > 0 and BYTES in figures:
         values["bit_rate_kbps"] = round(figures[BYTES] / 125 / duration_s)
     if duration_s > 0 and MEDIA_LOST in figures:

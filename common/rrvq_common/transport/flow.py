@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from rrvq_common.transport.datagrams import Datagrams, Payloads, RtpVideo, read_numbers
-from rrvq_common.transport.figures import MEDIA_LOST, OVERLOADS, Ledger
+from rrvq_common.transport.figures import MEDIA_LOST, OVERLOADS, REPAIRED, Ledger
 from rrvq_common.transport.mpegts.packets import PACKET_BYTES, SYNC_BYTE, find_rhythm
 from rrvq_common.transport.mpegts.reordering import BareOrder, packet_strides
 from rrvq_common.transport.rtp.arrivals import DelayFactor
-from rrvq_common.transport.rtp.headers import MPEG_TS_TYPE, read_bare, read_rtp
+from rrvq_common.transport.rtp.headers import (
+    MPEG_TS_TYPE,
+    payload_rows,
+    payloads_of,
+    read_bare,
+    read_packets,
+)
 from rrvq_common.transport.rtp.jitter_buffer import JitterBuffer
 
 _ZEROS = (MEDIA_LOST, "own_drops")
@@ -46,6 +53,13 @@ class Flow:
             self._switch(numbered=True)
             self._payload_type = rtp_video.payload_type
 
+    @property
+    def held_since_s(self) -> float:
+        """The Unix time since which payloads have been waiting for FEC; infinite if none is."""
+        if isinstance(self._order, JitterBuffer):
+            return self._order.held_since_s - self.clock_offset_s
+        return math.inf
+
     def diagnosis(self) -> str | None:
         """What was wrong with the latest datagrams, if none of them was of use."""
         return self._problem
@@ -54,16 +68,17 @@ class Flow:
         # The mark is kept until a payload carries it, or our own drop would pass for the network's.
         self._overloaded |= datagrams.overloaded
         if not len(datagrams.starts):
-            return Payloads()
+            return self._push_fec_alone(datagrams.fec)
         arrival_s = self._steady(datagrams.arrival_s)
         datagrams = replace(datagrams, arrival_s=arrival_s, overloaded=self._overloaded)
         if self._overloaded:
             self.ledger.add(OVERLOADS, arrival_s[[0, -1]])
         released, payloads = self._read(datagrams)
+        self._add_parities(datagrams.fec)
         if self._order is None or not len(payloads):
             return released
         self._overloaded, self._problem = False, None
-        self._delay_factor.push(payloads.rows)
+        self._delay_factor.push(payload_rows(payloads.rows))
         return released + self._counted(self._order.push(payloads))
 
     def idle(self, now_s: float) -> Payloads:
@@ -73,6 +88,14 @@ class Flow:
 
     def flush(self) -> Payloads:
         return self._counted(self._order.flush()) if self._order else Payloads()
+
+    def _push_fec_alone(self, fec: Datagrams | None) -> Payloads:
+        self._add_parities(fec)
+        return self.idle(float(fec.arrival_s[-1])) if fec and len(fec.starts) else Payloads()
+
+    def _add_parities(self, fec: Datagrams | None) -> None:
+        if fec and isinstance(self._order, JitterBuffer):
+            self._order.add_parities(replace(fec, arrival_s=fec.arrival_s + self.clock_offset_s))
 
     def _steady(self, arrival_s: np.ndarray) -> np.ndarray:
         arrival_s = np.append(self.now_s, arrival_s + self.clock_offset_s)
@@ -86,7 +109,7 @@ class Flow:
         return arrival_s
 
     def _read(self, datagrams: Datagrams) -> tuple[Payloads, Payloads]:
-        """The payloads that a change of format releases, and these datagrams' in the new format."""
+        """The payloads that a change of format releases, and these datagrams in the new format."""
         released, count = Payloads(), len(datagrams.starts)
         if not len(datagrams.data):
             return released, released
@@ -94,12 +117,12 @@ class Flow:
         if is_bare and (read_numbers(datagrams.data, datagrams.starts) == SYNC_BYTE).any():
             self._strangers = 0
             return released, read_bare(datagrams)
-        packets = read_rtp(datagrams)
+        packets = read_packets(datagrams)
         types = packets.rows["payload_type"]
         if self._video and self._payload_type is None and len(packets):
             self._payload_type = int(types[0])
         settled = self._video or (self.numbered and (types == self._payload_type).any())
-        found = None if settled else _format_of(datagrams, packets)
+        found = None if settled else _format_of(datagrams, payloads_of(packets))
         other = found is not None and found != self._payload_type
         self._strangers = self._strangers + count if other else 0
         if other and (self._order is None or self._strangers >= _STRANGERS_TO_SWITCH):
@@ -129,8 +152,10 @@ class Flow:
         return released
 
     def _counted(self, payloads: Payloads) -> Payloads:
-        rows = payloads.rows
-        if self.numbered and len(rows):
+        if isinstance(self._order, JitterBuffer) and len(payloads):
+            payloads = payloads_of(payloads)
+            rows = payloads.rows
+            self.ledger.zeros = _ZEROS + _RTP_ZEROS + (REPAIRED,) * self._order.has_fec
             if not self._video:
                 most = int(rows["size"].max()) // PACKET_BYTES
                 self._packets_each = max(self._packets_each, most)

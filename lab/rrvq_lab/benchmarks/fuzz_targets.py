@@ -33,6 +33,7 @@ from rrvq_common.transport.rtp.headers import read_rtp
 from rrvq_lab.benchmarks.mutation import mistreated, mutated
 from rrvq_lab.encoding import SETTINGS, encoded
 from rrvq_lab.footage import sample_clip
+from rrvq_lab.impair.fec import FecEncoder, Matrix
 from rrvq_lab.impair.packetising import as_datagrams, cut, rtp_packet, video_packets
 from rrvq_receiver.tracking.tracker import Tracker
 
@@ -114,6 +115,21 @@ def _feed_flow(carriages: tuple[str, ...], flow: Flow, rng: Random) -> None:
         flow.idle(batch.arrival_s[-1] + rng.choice((0, 0, 0, 1)))
 
 
+def _feed_fec(flow: Flow, rng: Random) -> None:
+    encoder = FecEncoder(Matrix(rng.choice((1, 2, 4)), rng.choice((1, 4, 5))))
+    sent = [each for packet in _datagrams("h264", "rtp") for _, each in encoder.push(packet)]
+    parities = mistreated(sent, rng, head=28, keep_size=rng.random() < 0.5)
+    for batch in _batches("h264", ("rtp",), rng):
+        count = rng.randint(0, len(batch.starts))
+        fec = as_datagrams(parities[:count], batch.arrival_s[: len(parities[:count])])
+        del parities[:count]
+        kept = np.array([rng.random() > 0.1 for _ in batch.starts])
+        rows = flow.push(replace(batch.take(kept), fec=fec)).rows
+        assert (rows["size"] >= 0).all()
+        flow.idle(batch.arrival_s[-1] + rng.choice((0, 0, 0, 1)))
+    encode_metrics(per_second(flow.ledger.take(), 1))
+
+
 def _feed_depacketiser(codec: str, parser: Depacketiser, rng: Random) -> None:
     for batch in _batches(codec, ("video",), rng):
         packets = read_rtp(batch)
@@ -179,8 +195,13 @@ def _feed_capture(_: None, rng: Random) -> None:
         records += [struct.pack("<IIHHIHHII", 1, 28, 1, 0, 0, 9, 1, 6, 28)]
     else:
         records += [struct.pack("<IHHIIII", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1)]
-    for n, payload in enumerate(_datagrams("h264", rng.choice(("bare", "rtp", "video")))[:30]):
-        udp = struct.pack(">4H", 5000, 5004, 8 + len(payload), 0) + payload
+    payloads, encoder = (
+        _datagrams("h264", rng.choice(("bare", "rtp", "video"))),
+        FecEncoder(Matrix(4, 4)),
+    )
+    sent = [each for packet in payloads[:24] for each in ((0, packet), *encoder.push(packet))]
+    for n, (ports_up, payload) in enumerate(sent):
+        udp = struct.pack(">4H", 5000, 5004 + ports_up, 8 + len(payload), n % 2) + payload
         ip = struct.pack(">BxH5xB2x", 0x45, 20 + len(udp), 17) + b"\x7f\0\0\1" * 2 + udp
         frame = (bytes(12) + b"\x81\0\0\7\x08\0" + ip + bytes(3))[: (len(ip) + 21) // 4 * 4]
         size, total = len(frame), len(frame) + 32
@@ -204,6 +225,7 @@ TARGETS = {
     "packets": Target(Demultiplexer, _feed_packets),
     "tables": Target(Demultiplexer, _feed_tables),
     "rtp": Target(Flow, partial(_feed_flow, ("rtp",))),
+    "fec": Target(Flow, _feed_fec),
     "udp": Target(Flow, partial(_feed_flow, ("bare", "bare", "loose"))),
     "rtp-h264": Target(partial(Depacketiser, "h264"), partial(_feed_depacketiser, "h264")),
     "rtp-hevc": Target(partial(Depacketiser, "hevc"), partial(_feed_depacketiser, "hevc")),

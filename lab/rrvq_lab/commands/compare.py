@@ -8,6 +8,7 @@ import click
 
 from rrvq_common.results.metrics import METRICS
 from rrvq_common.runtime.options import (
+    fec_option,
     flow_option,
     max_kbps_option,
     output_options,
@@ -21,14 +22,17 @@ from rrvq_common.runtime.options import (
 @click.argument("received")
 @program_option
 @flow_option
+@fec_option
 @scheme_options
 @max_kbps_option
 @output_options
 def compare(
+    *,
     reference: str,
     received: str,
     program: int | None,
     flow: int | None,
+    fec: bool,
     profile: str,
     block: int | None,
     projections: int | None,
@@ -37,7 +41,8 @@ def compare(
 ) -> None:
     """Measure the file RECEIVED against REFERENCE, as a receiver and a headend would.
 
-    --program and --flow apply to both files. For one of them, write FILE#program=3 or FILE#flow=2.
+    --program, --flow and --no-fec apply to both files. For one of them, write FILE#program=3,
+    FILE#flow=2 or FILE#fec=off.
     """
     from rrvq_common.reference.scheme import Scheme
     from rrvq_common.sources.source_spec import with_choices
@@ -47,7 +52,7 @@ def compare(
     scheme = Scheme.for_channel(CHANNEL, profile, block, projections)
     paths = OutputPaths(**outputs)
     reference, received = (
-        with_choices(x, program=program, flow=flow) for x in (reference, received)
+        with_choices(x, program=program, flow=flow, fec=fec) for x in (reference, received)
     )
     summary = run_both_ends(reference, received, scheme, paths, max_kbps=max_kbps)
     click.echo(f"{summary.to_text()}\n\nMeans of the seconds (--seconds writes each):")

@@ -50,6 +50,11 @@ _POSITIVE = click.FloatRange(0, min_open=True)
     multiple=True,
     help="Also play to URL without faults, as for a headend. May be repeated.",
 )
+@click.option(
+    "--fec",
+    metavar="LxD[:columns]",
+    help="Send SMPTE 2022-1 FEC to TARGET, for L columns and D rows, such as 5x5.",
+)
 @click.option("--speed", metavar="FACTOR", type=_POSITIVE, default=1, help="1 is real time.")
 @click.option("--duration", metavar="SECONDS", type=_POSITIVE, help="Play this much of the stream.")
 @click.option(
@@ -92,17 +97,24 @@ def _play(
     source: Path, target: str, loss: str, burst: float | None, seed: int, live: dict[str, Any]
 ) -> None:
     from rrvq_lab.impair.datagrams import open_transport_stream
+    from rrvq_lab.impair.fec import parse_matrix
     from rrvq_lab.impair.loss import parse_loss
     from rrvq_lab.impair.playout import Impairments, Sender, parse_outage, play
     from rrvq_lab.impair.schedule import scheduled
 
     outages = tuple(map(parse_outage, live["outage"]))
     faults = Impairments(parse_loss(loss, burst), live["reorder"], live["duplicate"], outages, seed)
-    targets = [*((url, Impairments()) for url in live["clean_copy"]), (target, faults)]
+    matrix = None if live["fec"] is None else parse_matrix(live["fec"])
+    targets = [
+        *((url, Impairments(), None) for url in live["clean_copy"]),
+        (target, faults, matrix),
+    ]
     with ExitStack() as stack:
         senders = [
-            stack.enter_context(closing(Sender(*each, live["ttl"], live["interface"])))
-            for each in targets
+            stack.enter_context(
+                closing(Sender(url, its_faults, live["ttl"], live["interface"], fec))
+            )
+            for url, its_faults, fec in targets
         ]
         file = stack.enter_context(open_transport_stream(source))
         # Ctrl-C is the usual end of a loop.

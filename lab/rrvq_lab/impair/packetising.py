@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import struct
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import av
 import numpy as np
@@ -17,9 +18,7 @@ TRANSPORT_BYTES = 7 * 188
 def as_datagrams(
     payloads: Sequence[bytes], arrival_s: Sequence[float] | np.ndarray, *, overloaded: bool = False
 ) -> Datagrams:
-    sizes = np.array([len(payload) for payload in payloads], np.int64)
-    data, ends = np.frombuffer(b"".join(payloads), np.uint8), np.cumsum(sizes)
-    return Datagrams(data, ends - sizes, ends, np.array(arrival_s, np.float64), overloaded)
+    return replace(Datagrams.of(payloads, arrival_s), overloaded=overloaded)
 
 
 def cut(data: bytes, size: int = TRANSPORT_BYTES) -> list[bytes]:

@@ -12,7 +12,9 @@ from urllib.parse import urlsplit
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.timestamps import CLOCK_HZ
+from rrvq_common.transport.rtp.fec import Direction
 from rrvq_lab.impair.datagrams import Tally
+from rrvq_lab.impair.fec import FecEncoder, Matrix
 from rrvq_lab.impair.loss import Loss, RandomLoss
 
 _RTP_VERSION, _RTP_MPEG_TS = 0x80, 33
@@ -55,11 +57,17 @@ class Impairments:
 class Sender:
     """The sender to one target, through its faults.
 
-    `interface` is a name, or an IPv4 address of this machine, for multicast.
+    `interface` is a name, or an IPv4 address of this machine, for multicast. With `fec`, parity
+    packets go through the same faults, but are not in the tally.
     """
 
     def __init__(
-        self, url: str, faults: Impairments, ttl: int = 1, interface: str | None = None
+        self,
+        url: str,
+        faults: Impairments,
+        ttl: int = 1,
+        interface: str | None = None,
+        fec: Matrix | None = None,
     ) -> None:
         self.url = url
         self._faults = faults
@@ -72,7 +80,15 @@ class Sender:
         self._late: list[tuple[int, bytes]] = []
         self._count = self._lost = self._bursts = 0
         self._was_lost = False
+        if fec and not self._rtp:
+            raise RrvqError(f"FEC needs RTP: write rtp:// in {url}")
+        self._fec = FecEncoder(fec) if fec else None
+        # Marks of its own, so that a seed loses the same video with and without FEC.
+        self._fec_marks = faults.loss.marks(faults.seed + 1)
         self._socket, self._address = _open(url, ttl, interface)
+        if fec and self._address[1] + max(Direction) >= 1 << 16:
+            self._socket.close()
+            raise RrvqError(f"{url} leaves no room for the FEC's ports, which are 2 and 4 higher")
 
     @property
     def tally(self) -> Tally:
@@ -80,7 +96,8 @@ class Sender:
 
     def send(self, time_s: float, datagram: bytes) -> None:
         self._count += 1
-        lost = next(self._marks) or any(outage.covers(time_s) for outage in self._faults.outages)
+        out = any(outage.covers(time_s) for outage in self._faults.outages)
+        lost = next(self._marks) or out
         self._lost += lost
         self._bursts += lost and not self._was_lost
         self._was_lost = lost
@@ -96,6 +113,9 @@ class Sender:
             else:
                 self._emit(datagram)
         self._release(self._count)
+        for direction, parity in self._fec.push(datagram) if self._fec else ():
+            if not (next(self._fec_marks) or out):
+                self._send_to(parity, direction)
 
     def close(self) -> None:
         with self._socket:
@@ -111,9 +131,13 @@ class Sender:
         return self._random.random() < percent / 100
 
     def _emit(self, datagram: bytes) -> None:
+        for _ in range(1 + self._happens(self._faults.duplicate_percent)):
+            self._send_to(datagram, 0)
+
+    def _send_to(self, datagram: bytes, ports_up: int) -> None:
+        host, port, *rest = self._address
         try:
-            for _ in range(1 + self._happens(self._faults.duplicate_percent)):
-                self._socket.sendto(datagram, self._address)
+            self._socket.sendto(datagram, (host, port + ports_up, *rest))
         except OSError as error:
             raise RrvqError(f"cannot send to {self.url}: {error.strerror}") from None
 

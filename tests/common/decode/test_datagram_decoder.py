@@ -1,13 +1,17 @@
 from functools import cache, reduce
+from itertools import dropwhile
 
 import numpy as np
 import pytest
 
 from rrvq_common.decode.datagram_decoder import DatagramDecoder
+from rrvq_common.media.picture import SignalLoss
 from rrvq_common.results.metrics import METRICS
+from rrvq_common.sources.live import Arrival, Inbox, LiveEvents
 from rrvq_common.transport.datagrams import RtpVideo
 from rrvq_common.transport.figures import merged, per_second
 from rrvq_lab.impair.packetising import as_datagrams, cut, rtp_packet, video_packets
+from support.fec import batches, protected
 from support.structures import FRAMES, VIDEO_PID, coded, packets_of, pictures_of, unit_rows
 
 START_S, STEP_S = 1_900_000_000, 0.004
@@ -21,8 +25,8 @@ def in_rtp(payloads, first=65_500, ssrc=1, stamp=2**32 - 9000):
 def feed(decoder, payloads, start=0, batch=16, overloaded=False):
     times_s = START_S + STEP_S * (start + np.arange(len(payloads)))
     parts = (slice(at, at + batch) for at in range(0, len(payloads), batch))
-    batches = (as_datagrams(payloads[p], times_s[p], overloaded=overloaded) for p in parts)
-    return [picture for each in batches for picture in decoder.push(each)]
+    arrivals = (as_datagrams(payloads[p], times_s[p], overloaded=overloaded) for p in parts)
+    return [picture for each in arrivals for picture in decoder.push(each)]
 
 
 def receive(payloads, batch=16, **options):
@@ -211,3 +215,30 @@ def test_a_stray_datagram_does_not_change_the_format_but_a_new_sender_does():
     pictures = receive(payloads + CARRIAGES["bare"]() * 2, 1)
     assert pixels(pictures[: FRAMES - 1]) == sent()[:-1]
     assert pixels(pictures[-FRAMES:]) == sent()
+
+
+@pytest.mark.parametrize("lost", [[140, 141], [140, 141, 150, 151]])
+def test_waiting_for_fec_is_no_loss_of_signal_and_moves_no_picture(lost):
+    """At this rate a matrix takes 2 s. The second loss is beyond repair."""
+    payloads = in_rtp(cut(coded("sliced") * 2, 4 * 188))
+
+    def events(sent):
+        live = LiveEvents("x", Inbox(), DatagramDecoder, START_S)
+        for batch in batches(sent, step_s=0.02, size=6):
+            times_s = batch.arrival_s if len(batch.starts) else batch.fec.arrival_s
+            yield from live.take(Arrival(times_s[0], times_s[-1], batch))
+
+    sent = protected(payloads, "10x10")
+    # A duplicate takes each lost datagram's turn, so that all others keep their times.
+    gone = [payloads[n] for n in lost]
+    lossy = [(0, payloads[139]) if data in gone else (up, data) for up, data in sent]
+    # At this rate even the first picture takes over a second.
+    clean, found = (
+        list(dropwhile(lambda event: isinstance(event, SignalLoss), events(each)))
+        for each in (sent, lossy)
+    )
+    assert not any(isinstance(event, SignalLoss) for event in found)
+    assert [p.arrival_s for p in found] == pytest.approx(
+        [p.arrival_s for p in clean], abs=0.1, rel=0
+    )
+    assert (pixels(found) == pixels(clean)) == (len(lost) == 2)

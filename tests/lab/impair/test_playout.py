@@ -1,15 +1,21 @@
 import socket
-from contextlib import closing
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from itertools import takewhile
 
 import numpy as np
 import pytest
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.sources.udp.sockets import open_socket, parse_address
+from rrvq_common.transport.datagrams import Datagrams
+from rrvq_common.transport.flow import Flow
+from rrvq_lab.impair.fec import parse_matrix
 from rrvq_lab.impair.loss import RandomLoss, loss_mask
 from rrvq_lab.impair.playout import Impairments, Outage, Sender, parse_outage
 from rrvq_lab.impair.schedule import scheduled
 from support.broadcast import decoded, tiny_stream
+from support.own_network import in_own_network
 from support.processes import TIMEOUT_S, error_line, run_rrvq
 
 
@@ -77,3 +83,33 @@ def test_wrong_calls_are_named(tmp_path):
             Sender(target, Impairments())
     with pytest.raises(RrvqError, match="START:LENGTH"):
         parse_outage("5")
+
+
+@in_own_network
+def test_fec_goes_to_the_target_alone_and_repairs_its_losses():
+    with ExitStack() as stack:
+        sinks = {
+            port: stack.enter_context(open_socket(parse_address(f"udp://127.0.0.1:{port}")))
+            for port in (5002, 5004, 5006, 5008)
+        }
+        options = ("--clean-copy=rtp://127.0.0.1:5002", "--loss=5", "--speed=20", "--fec=4x4")
+        options += ("--loop", "--duration=3", "--seed=1")
+        run_rrvq("impair", tiny_stream(), "rtp://127.0.0.1:5004", *options)
+        clean, video, columns, rows = map(drained, sinks.values())
+    assert {data[24] for data in columns} == {0} and {data[24] for data in rows} == {0x40}
+    fec = Datagrams.of(columns + rows, [0] * len(columns + rows))
+    flow = Flow()
+    repaired = flow.push(replace(Datagrams.of(video, [0] * len(video)), fec=fec)) + flow.flush()
+    # The columns of the last two matrices have not all been sent.
+    covered = [data[12:] for data in clean[:-32]]
+    assert set(covered) - {data[12:] for data in video}
+    assert repaired.data.tobytes().startswith(b"".join(covered))
+
+
+def test_fec_that_cannot_be_sent_is_refused():
+    for text, words in [("5", "not like 5x5"), ("20x20", "at most 100"), ("2x5", "4 to 20 col")]:
+        with pytest.raises(RrvqError, match=words):
+            parse_matrix(text)
+    for target, words in [("udp://127.0.0.1:9", "needs RTP"), ("rtp://127.0.0.1:65533", "no room")]:
+        with pytest.raises(RrvqError, match=words):
+            Sender(target, Impairments(), fec=parse_matrix("5x5"))

@@ -45,6 +45,7 @@ class CapturedFlow:
     has_video_pes: bool = False
     rtp_video: RtpVideo | None = None
     fault: str | None = None
+    fec_routes: tuple[Route, ...] = ()
     samples: list[bytes] = field(default_factory=list)
 
     @property
@@ -65,7 +66,7 @@ class CapturedFlow:
         self.has_video_pes |= any(_VIDEO_PES.search(data, *span) for span in spans_read)
         if not self.codec:
             wanted = spans_read[: _SAMPLES - len(self.samples)]
-            self.samples += [data[start : min(end, start + _SAMPLE_BYTES)] for start, end in wanted]
+            self.samples += [_sample(data[start:end]) for start, end in wanted]
             if len(self.samples) == _SAMPLES:
                 self.settle()
 
@@ -74,6 +75,11 @@ class CapturedFlow:
         if self.samples and not self.codec:
             self.content = recognise(self.samples) or self.content
         self.samples = []
+
+
+def _sample(datagram: bytes) -> bytes:
+    """A datagram's beginning. It keeps the last byte, which counts RTP's padding."""
+    return datagram[: min(_SAMPLE_BYTES, len(datagram) - 1)] + datagram[-1:]
 
 
 class CapturedTraffic:
@@ -137,13 +143,23 @@ def video_flows(file: BinaryIO, name: str) -> list[CapturedFlow]:
     found = sorted((flow for flow in flows.values() if flow.codec), key=lambda flow: flow.start_s)
     if not found:
         raise RrvqError(f"{name} {_why_none(list(flows.values()), traffic.links)}")
+    for flow in found:
+        flow.fec_routes = tuple(each.route for each in flows.values() if _protects(each, flow))
     # Radio comes in MPEG-TS too.
     return [flow for flow in found if flow.codec != "mpegts" or flow.has_video_pes] or found
 
 
+def _protects(other: CapturedFlow, flow: CapturedFlow) -> bool:
+    """Whether `other` is this flow's FEC. Its sender may use a port of its own for that."""
+    if not (other.content and other.content.fec):
+        return False
+    port = other.route.port - other.content.fec
+    return replace(other.route, port=port, sender_port=flow.route.sender_port) == flow.route
+
+
 def _describe(flow: CapturedFlow, media: list[Media]) -> None:
     content = flow.content
-    if content is None or content.codec == "mpegts":
+    if content is None or content.fec or content.codec == "mpegts":
         return
     ports = (flow.route.port, flow.route.sender_port)
     fitting = [each for each in media if each.payload_type == content.payload_type]

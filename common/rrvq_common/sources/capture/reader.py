@@ -6,6 +6,7 @@ import logging
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from itertools import groupby
 from typing import BinaryIO
 
 import numpy as np
@@ -14,6 +15,7 @@ from rrvq_common.decode.datagram_decoder import DatagramDecoder
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.media.timeline import DARK_S
+from rrvq_common.sources.capture.checksums import Checksums
 from rrvq_common.sources.capture.dissection import CapturedPayloads
 from rrvq_common.sources.capture.flows import CapturedFlow, CapturedTraffic, video_flows
 from rrvq_common.sources.source_spec import Source
@@ -25,6 +27,9 @@ _BATCH_S = 0.12
 _MOST_LISTED = 30
 # A longer gap is taken for two captures that were joined, or for a clock that was set.
 _LONGEST_OUTAGE_S = 3600
+_ROW = np.dtype(
+    [("start", int), ("end", int), ("time_s", float), ("whole", bool), ("is_fec", bool)], align=True
+)
 log = logging.getLogger(__name__)
 
 
@@ -32,6 +37,8 @@ def read_capture(
     file: BinaryIO, source: Source, *, motion: bool
 ) -> Generator[Picture | SignalLoss]:
     flow = choose_flow(video_flows(file, source.name), source)
+    if not source.fec:
+        flow.fec_routes = ()
     if flow.partial_datagrams:
         fault = f"{flow.partial_datagrams} datagrams are IP fragments or were not captured in full"
         if 2 * flow.partial_datagrams > flow.datagrams:
@@ -59,28 +66,46 @@ def choose_flow(flows: list[CapturedFlow], source: Source) -> CapturedFlow:
 
 
 def flow_datagrams(file: BinaryIO, flow: CapturedFlow) -> Iterator[Datagrams]:
-    """A flow's datagrams in batches, as a socket would give them.
+    """A flow's datagrams in batches with their FEC, as sockets would give them.
 
     What the capture itself lacks is marked `overloaded`: it is not the network's loss.
     """
+    checksums = {route: Checksums() for route in (flow.route, *flow.fec_routes)}
     lacking = False
-    for route, payloads in CapturedTraffic(file):
-        if route == flow.route:
-            for rows in _batches(payloads):
-                whole = rows[payloads.whole[rows]]
-                lacking |= len(whole) < len(rows)
-                if len(whole):
-                    first, last = payloads.starts[whole[0]], payloads.ends[whole[-1]]
-                    data = np.frombuffer(payloads.data, np.uint8)[first:last]
-                    starts, ends = payloads.starts[whole] - first, payloads.ends[whole] - first
-                    yield Datagrams(data, starts, ends, payloads.time_s[whole], lacking)
-                    lacking = False
+    wanted = (each for each in CapturedTraffic(file) if each[0] in checksums)
+    # The routes of one stretch of the file share its bytes.
+    for data, stretch in groupby(wanted, key=lambda each: each[1].data):
+        parts = []
+        for route, payloads in stretch:
+            kept = ~checksums[route].discarded(route, payloads)
+            parts.append(_table(payloads, is_fec=route != flow.route)[kept])
+        for rows in _batches(np.concatenate(parts)):
+            lacking |= not rows["whole"].all()
+            rows = rows[rows["whole"]]
+            if len(rows):
+                fec = _datagrams(data, rows[rows["is_fec"]]) if flow.fec_routes else None
+                batch = _datagrams(data, rows[~rows["is_fec"]])
+                yield replace(batch, overloaded=lacking, fec=fec)
+                lacking = False
 
 
-def _batches(payloads: CapturedPayloads) -> list[np.ndarray]:
+def _table(payloads: CapturedPayloads, *, is_fec: bool) -> np.ndarray:
+    rows = np.zeros(len(payloads.starts), _ROW)
+    rows["start"], rows["end"], rows["time_s"] = payloads.starts, payloads.ends, payloads.time_s
+    rows["whole"], rows["is_fec"] = payloads.whole, is_fec
+    return rows
+
+
+def _batches(rows: np.ndarray) -> list[np.ndarray]:
     """The rows of each batch. A partial datagram begins one, so that what follows is marked."""
-    cuts = (np.diff(payloads.time_s // _BATCH_S) != 0) | ~payloads.whole[1:]
-    return np.split(np.arange(len(payloads.starts)), np.flatnonzero(cuts) + 1)
+    if rows["is_fec"].any():
+        rows = rows[np.argsort(rows["start"])]
+    cuts = (np.diff(rows["time_s"] // _BATCH_S) != 0) | ~rows["whole"][1:]
+    return np.split(rows, np.flatnonzero(cuts) + 1)
+
+
+def _datagrams(data: bytes, rows: np.ndarray) -> Datagrams:
+    return Datagrams(np.frombuffer(data, np.uint8), rows["start"], rows["end"], rows["time_s"])
 
 
 def _decode(
@@ -88,6 +113,9 @@ def _decode(
 ) -> Iterator[Picture | SignalLoss]:
     last_s = math.inf
     for batch in batches:
+        if not len(batch.starts):
+            yield from decoder.push(batch)
+            continue
         now_s = float(batch.arrival_s[0])
         if DARK_S <= now_s - last_s < _LONGEST_OUTAGE_S:
             yield from decoder.idle(now_s)

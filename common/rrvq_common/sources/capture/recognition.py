@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass
 
+from rrvq_common.transport.datagrams import Datagrams
 from rrvq_common.transport.mpegts.packets import PACKET_BYTES, STRIDES, SYNC_BYTE
+from rrvq_common.transport.rtp.fec import Direction, directions
 
 _AGREEING_SHARE = 0.8
 _FEWEST_DATAGRAMS = 3
@@ -21,21 +23,27 @@ _HEVC_AGGREGATE, _HEVC_FRAGMENT = 48, 49
 
 @dataclass(frozen=True)
 class Content:
-    """What a flow carries. `codec` is "mpegts", "h264", "hevc", or None for other RTP."""
+    """What a flow carries. `codec` is "mpegts", "h264", "hevc", or None for FEC or other RTP."""
 
     codec: str | None
     payload_type: int | None = None
+    fec: Direction | None = None
 
 
 def recognise(datagrams: list[bytes]) -> Content | None:
     """What these datagrams carry; None if it is neither MPEG-TS nor RTP."""
+    # FEC comes first: the XOR of an odd number of packets has their sync bytes and NAL types.
+    found = directions(Datagrams.of(datagrams, [0] * len(datagrams)))
+    for direction in Direction:
+        if (found == direction).sum() >= _AGREEING_SHARE * len(datagrams) > 0:
+            return Content(None, fec=direction)
     if _mostly([_is_transport(each) for each in datagrams]):
         return Content("mpegts")
     streams: dict[tuple[int, bytes], list[bytes]] = defaultdict(list)
     for each in datagrams:
         if len(each) > 12 and each[0] >> 6 == 2 and each[1] & 0x7F not in _RTCP_TYPES:
             # Audio may share the port, so each payload type and SSRC is judged by itself.
-            streams[each[1] & 0x7F, each[8:12]].append(_rtp_payload(each))
+            streams[each[1] & 0x7F, each[8:12]] += filter(None, [_rtp_payload(each)])
     other = None
     for (payload_type, _), payloads in sorted(streams.items(), key=lambda item: -len(item[1])):
         if len(payloads) >= _FEWEST_DATAGRAMS:
@@ -70,7 +78,8 @@ def _rtp_payload(datagram: bytes) -> bytes:
     at = 12 + 4 * (datagram[0] & 15)
     if datagram[0] & 0x10:
         at += 4 + 4 * int.from_bytes(datagram[at + 2 : at + 4])
-    return datagram[at:]
+    padding = datagram[-1] if datagram[0] & 0x20 else 0
+    return datagram[at : max(len(datagram) - padding, 0)]
 
 
 def _is_transport(payload: bytes) -> bool:

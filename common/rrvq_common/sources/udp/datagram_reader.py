@@ -9,12 +9,12 @@ from __future__ import annotations
 import ctypes
 import mmap
 import socket
-import struct
 import time
 from contextlib import suppress
 
 import numpy as np
 
+from rrvq_common.sources.udp.drops import SocketDrops
 from rrvq_common.sources.udp.sockets import LINUX
 from rrvq_common.transport.datagrams import Datagrams
 
@@ -23,8 +23,7 @@ SLOTS = 512
 _SLOT_BYTES = 1 << 16
 _NAME_BYTES = 32
 # Linux's numbers, which the socket module lacks.
-_SO_TIMESTAMPNS, _SO_RXQ_OVFL, _SO_MEMINFO = 35, 40, 55
-_MEMINFO = struct.Struct("9I")
+_SO_TIMESTAMPNS, _SO_RXQ_OVFL = 35, 40
 # struct mmsghdr, and its two control messages in the order in which Linux writes them.
 _HEADER = np.dtype(
     [
@@ -60,7 +59,7 @@ class DatagramReader:
     def __init__(self, udp: socket.socket) -> None:
         self.count = 0
         self._udp = udp
-        self._drops = self._told = 0
+        self._drops = SocketDrops(udp) if LINUX else None
         self._address_at = slice(4, 8) if udp.family == socket.AF_INET else slice(8, 24)
         # Mapped by hand, so that only the pages that datagrams touch take memory.
         self._slots = np.frombuffer(mmap.mmap(-1, SLOTS * _SLOT_BYTES), np.uint8).reshape(SLOTS, -1)
@@ -79,7 +78,8 @@ class DatagramReader:
         self._reset()
 
     def fill(self) -> None:
-        if self._libc:
+        if self._libc and self._drops:
+            self._drops.before_reading()
             free = ctypes.c_void_p(self._headers[self.count :].ctypes.data)
             count = self._libc.recvmmsg(self._udp.fileno(), free, SLOTS - self.count, 0, None)
             self.count += max(count, 0)
@@ -92,6 +92,11 @@ class DatagramReader:
                 self._controls[["seconds", "nanoseconds"]][row] = divmod(time.time_ns(), 10**9)
                 self.count += 1
 
+    def count_rtp(self, since: int) -> int:
+        """How many datagrams have come from this one on, if most of the batch begins like RTP."""
+        is_rtp = 2 * np.count_nonzero(self._slots[: self.count, 0] >> 6 == 2) > self.count
+        return self.count - since if is_rtp else 0
+
     def take(self) -> tuple[Datagrams, np.ndarray]:
         """The batch, and each datagram's sender as uint8 (datagrams, 4 or 16)."""
         sizes = self._headers["size"][: self.count].astype(np.int64)
@@ -103,21 +108,15 @@ class DatagramReader:
             starts=starts,
             ends=starts + sizes,
             arrival_s=controls["seconds"] + controls["nanoseconds"] / 1e9,
-            overloaded=int(controls["drops"][-1]) != self._drops,
+            overloaded=bool(self._drops and self._drops.own_before(int(controls["drops"][-1]))),
         )
         senders = self._names[: self.count, self._address_at].copy()
-        self._drops = int(controls["drops"][-1])
         self._reset()
         return datagrams, senders
 
     def has_dropped(self) -> bool:
-        """Whether the kernel has dropped datagrams since it was last asked, or one was taken."""
-        if self._libc:
-            with suppress(OSError, struct.error):
-                figures = self._udp.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
-                before, self._told = self._told, _MEMINFO.unpack(figures)[-1]
-                return self._told not in (before, self._drops)
-        return False
+        """Whether this machine has dropped datagrams since it was last asked, or one was taken."""
+        return bool(self._drops and self._drops.own_since())
 
     def _reset(self) -> None:
         self.count = 0

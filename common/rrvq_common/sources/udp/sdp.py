@@ -91,7 +91,8 @@ def _formats(lines: list[str], session: list[str]) -> list[Media]:
     for number in re.findall(r"\b[0-9]{1,3}\b", found[4])[:32]:
         names = _values(lines, rf"a=rtpmap: *{number} +([\w.-]+)")
         encoding = names[0].upper() if names else _STATIC_TYPES.get(number, f"type {number}")
-        if kind == "video" or encoding == "MP2T":
+        # FEC is often described as video, under such names as 1d-interleaved-parityfec.
+        if (kind == "video" and "FEC" not in encoding) or encoding == "MP2T":
             parameters = ";".join(_values(lines, rf"a=fmtp: *{number} +(.*)"))
             try:
                 video, fault = _packing(protocol, encoding, int(number), parameters), None

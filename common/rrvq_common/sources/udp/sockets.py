@@ -8,10 +8,13 @@ import re
 import socket
 import struct
 import sys
+import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import parse_qsl
+
+import numpy as np
 
 from rrvq_common.errors import RrvqError
 
@@ -35,6 +38,8 @@ _SO_BINDTODEVICE, _SO_RCVBUFFORCE = 25, 33
 _IP_ADD_SOURCE_MEMBERSHIP, _MCAST_JOIN_GROUP, _MCAST_JOIN_SOURCE_GROUP = 39, 42, 46
 _MULTICAST_ALL = {4: (socket.IPPROTO_IP, 49), 6: (socket.IPPROTO_IPV6, 29)}
 _SOCKADDR_STORAGE_BYTES = 128
+# How long a channel that has borrowed a port for FEC is given to leave it.
+_HANDOVER_S, _HANDOVER_STEP_S = 1.5, 0.02
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,13 @@ class Address:
 
     def __str__(self) -> str:
         return endpoint(self.host, self.port)
+
+    def admits(self, senders: np.ndarray) -> np.ndarray:
+        """Which of these senders, uint8 of shape (datagrams, 4 or 16), are to be heard."""
+        if not self.senders:
+            return np.ones(len(senders), bool)
+        wanted = np.array([list(each.packed) for each in self.senders], np.uint8)
+        return (senders[:, None] == wanted).all(axis=2).any(axis=1)
 
 
 def endpoint(host: Ip, port: int) -> str:
@@ -103,12 +115,13 @@ def resolve(text: str) -> Ip:
     return min((ipaddress.ip_address(each[4][0]) for each in found), key=lambda ip: ip.version)
 
 
-def open_socket(address: Address) -> socket.socket:
+def open_socket(address: Address, *, borrowed: bool = False) -> socket.socket:
+    """A socket that hears the address. Unless `borrowed` itself, it asks borrowers for the port."""
     local, index = _interface(address)
     udp = socket.socket(_family(address.host), socket.SOCK_DGRAM)
     try:
         _enlarge_buffer(udp)
-        _bind(udp, address, local, index)
+        (_bind if borrowed else _claim)(udp, address, local, index)
         if address.host.is_multicast:
             _join(udp, address, local, index)
     except OSError as error:
@@ -116,6 +129,34 @@ def open_socket(address: Address) -> socket.socket:
         raise RrvqError(f"cannot listen on {address}: {_reason(error, address)}") from None
     udp.settimeout(0)
     return udp
+
+
+def is_wanted(port: int) -> bool:
+    """Whether a channel, in any process, is waiting for this port."""
+    with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as look:
+        return look.connect_ex(_notice(port)) == 0
+    return False
+
+
+def _claim(udp: socket.socket, address: Address, local: Ip | None, index: int) -> None:
+    """Bind. While the port is in use, put up a notice for a channel that has only borrowed it."""
+    until_s = time.monotonic() + _HANDOVER_S
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notice:
+        while True:
+            try:
+                return _bind(udp, address, local, index)
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE or time.monotonic() > until_s:
+                    raise
+            # The notice may be up already, from us or another.
+            with suppress(OSError):
+                notice.bind(_notice(address.port))
+            time.sleep(_HANDOVER_STEP_S)
+
+
+def _notice(port: int) -> str:
+    """A name in Linux's abstract namespace, which has a port's scope and ends with its process."""
+    return f"\0rrvq wants UDP port {port}"
 
 
 def _reason(error: OSError, address: Address) -> str:

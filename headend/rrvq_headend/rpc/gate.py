@@ -22,6 +22,8 @@ _LOG_EVERY_S = 10
 _SWEEP_EVERY_S = 10
 # Reading so little costs less than waiting for a turn would.
 _SMALL_BYTES = 1024
+# An allowance for what gRPC and a call's tasks hold besides its answer.
+_CALL_BYTES = 64 << 10
 Request = TypeVar("Request", bound=Message)
 log = logging.getLogger(__name__)
 
@@ -37,17 +39,26 @@ class Refusal(Exception):
 class Call:
     """An admitted call. Messages are read one at a time, so flow control holds the rest back."""
 
-    def __init__(self, context: grpc.aio.ServicerContext, account: Account, digest: str) -> None:
+    def __init__(
+        self,
+        context: grpc.aio.ServicerContext,
+        account: Account,
+        digest: str,
+        on_stuck: Callable[[Call], None],
+    ) -> None:
         self.account = account
         self.digest = digest
         self.channel = wire.channel_of(context.invocation_metadata())
         self.revoked = False
+        # The size of the answer that is being written, if one is.
+        self.unread_bytes: int | None = None
+        self._on_stuck = on_stuck
         self._context = context
         self._loop = asyncio.get_running_loop()
         self._timeout = asyncio.timeout(None)
         self._alarm: asyncio.TimerHandle | None = None
         self._due_s = 0.0
-        self._writing = self._overdue = False
+        self._overdue = False
 
     @asynccontextmanager
     async def timed(self, delay_s: float) -> AsyncIterator[None]:
@@ -82,12 +93,12 @@ class Call:
         self.account.bytes.spend(len(data))
         if not self._overdue:
             # gRPC cannot take a write back, nor send a status while one is under way. So a call
-            # whose answers are not read cannot end, and keeps its place.
-            self._writing = True
+            # whose answers are not read cannot end, and the gate sets it aside.
+            self.unread_bytes = len(data)
             # It fails only if the receiver has gone, and then gRPC cancels the call's task.
             with suppress(grpc.aio.BaseError):
                 await self._context.write(data)
-            self._writing = False
+            self.unread_bytes = None
         if self._overdue:
             raise TimeoutError
 
@@ -116,8 +127,10 @@ class Call:
             self._set_alarm()
             return
         self._overdue = True
-        if not self._writing:
+        if self.unread_bytes is None:
             self._timeout.reschedule(self._due_s)
+        else:
+            self._on_stuck(self)
 
 
 class Gate:
@@ -129,7 +142,15 @@ class Gate:
         self._accounts: dict[str, Account] = {}
         self._running: set[Call] = set()
         self._logged_at = self._swept_at = -float("inf")
-        self.open_calls = 0
+        self._placed: set[Call] = set()
+        # Calls that are overdue but cannot end, with the bytes that each holds.
+        self._waiting: dict[Call, int] = {}
+        self._aside: dict[Call, int] = {}
+        self._aside_bytes = 0
+
+    @property
+    def open_calls(self) -> int:
+        return len(self._placed)
 
     def guard(self, serve: Callable[[Call], Awaitable[None]]) -> grpc.RpcMethodHandler:
         """Every method is served as a stream, or gRPC would read a stranger's message first."""
@@ -140,7 +161,7 @@ class Gate:
             except Refusal as refusal:
                 self._log(context, refusal)
                 await context.abort(refusal.code, str(refusal))
-            self.open_calls += 1
+            self._placed.add(call)
             call.account.calls += 1
             try:
                 async with self._timed(call):
@@ -148,8 +169,10 @@ class Gate:
             except Refusal as refusal:
                 await call.refuse(refusal)
             finally:
-                self.open_calls -= 1
-                call.account.calls -= 1
+                self._free_place(call)
+                self._waiting.pop(call, None)
+                self._aside_bytes -= self._aside.pop(call, 0)
+                self._set_aside()
 
         return grpc.stream_stream_rpc_method_handler(handle)
 
@@ -158,6 +181,25 @@ class Gate:
             if self._roster and call.digest not in self._roster.holders:
                 call.end_in(0)
                 call.revoked = True
+
+    def _free_place(self, call: Call) -> None:
+        if call in self._placed:
+            self._placed.remove(call)
+            call.account.calls -= 1
+
+    def _on_stuck(self, call: Call) -> None:
+        self._waiting[call] = (call.unread_bytes or 0) + _CALL_BYTES
+        self._set_aside()
+
+    def _set_aside(self) -> None:
+        """Free the places of stuck calls while there is room, so that memory stays bounded."""
+        while self._waiting:
+            call, size = next(iter(self._waiting.items()))
+            if self._aside_bytes + size > self._limits.unread_bytes:
+                return
+            self._aside[call] = self._waiting.pop(call)
+            self._aside_bytes += size
+            self._free_place(call)
 
     @asynccontextmanager
     async def _timed(self, call: Call) -> AsyncIterator[None]:
@@ -187,7 +229,7 @@ class Gate:
         if self.open_calls >= self._limits.calls:
             reason = f"the headend is full, with {self._limits.calls} calls"
             raise Refusal(StatusCode.RESOURCE_EXHAUSTED, reason)
-        return Call(context, account or Account(self._limits), digest)
+        return Call(context, account or Account(self._limits), digest, self._on_stuck)
 
     def _account(self, name: str) -> Account:
         """An account outlives its calls until it is paid up, so calling anew gains nothing."""

@@ -19,6 +19,7 @@ class Limits:
     calls: int = 4000
     calls_per_receiver: int = 32
     idle_s: float = 300
+    unread_bytes: int = 256 << 20
     upload_s: float = 60
     requests_per_s: float = 400
     bytes_per_s: float = 4e6

@@ -156,6 +156,51 @@ def test_a_call_that_reads_nothing_is_revoked_without_a_fault(pair, central, cap
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
 
 
+@pytest.fixture
+def stick(pair, monkeypatch):
+    """Makes a call of the first receiver whose time runs out while its large answer is unread."""
+    overdue, write, ring = [], gate.Call.write, gate.Call._ring
+
+    def hurried(call, message):
+        if message.ByteSize() > 500_000:
+            call.end_in(0)
+        return write(call, message)
+
+    def make():
+        deaf, before = Consultation(pair[0]), len(overdue)
+        deaf.queries.put(streams([0] * 300, 127, 3000))
+        eventually(lambda: len(overdue) > before)
+        return deaf
+
+    monkeypatch.setattr(gate.Call, "write", hurried)
+    monkeypatch.setattr(gate.Call, "_ring", lambda call: ring(call) or overdue.append(call))
+    return make
+
+
+@limited(calls=2)
+def test_a_call_that_never_reads_its_answer_loses_its_place(pair, stick, caplog):
+    deaf = stick()
+    others = [Consultation(pair[1]), Consultation(pair[1])]
+    assert [other.refusal() for other in others] == [None, None]
+    for other in others:
+        other.queries.put(None)
+        assert list(other.answers) == []
+    assert deaf.answers.is_active()
+    with pytest.raises(grpc.RpcError, match="idle"):
+        list(deaf.answers)
+    assert not [record for record in caplog.records if record.levelname == "ERROR"]
+
+
+@limited(calls_per_receiver=1, unread_bytes=1 << 20)
+def test_unread_answers_keep_their_places_beyond_a_bound_on_memory(pair, stick):
+    first, second = stick(), stick()
+    assert Consultation(pair[0]).refusal() == StatusCode.RESOURCE_EXHAUSTED
+    first.answers.cancel()
+    eventually(lambda: Consultation(pair[0]).refusal() is None)
+    assert second.answers.is_active()
+    second.answers.cancel()
+
+
 def test_an_idle_call_is_ended(central, monkeypatch):
     # For the gate alone: gRPC would also hang up on a connection whose first call comes late.
     monkeypatch.setattr(server, "Gate", lambda _, roster: gate.Gate(Limits(idle_s=0.01), roster))

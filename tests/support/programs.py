@@ -15,6 +15,7 @@ _TRIALS = {
     "git": ("--version", ()),
     "ip": ("-V", ()),
     "nginx": ("-V", ("http_ssl_module", "http_v2_module")),
+    "pgbouncer": ("--version", ()),
     "promtool": ("--version", ()),
     "systemd-analyze": ("--help", ("--offline", "--threshold")),
 }

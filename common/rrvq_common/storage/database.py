@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sqlite3
 import threading
 import time
@@ -26,6 +27,14 @@ _CONNECTION = {
     "tcp_user_timeout": str(1000 * STATEMENT_TIMEOUT_S),
     "client_encoding": "utf8",
 }
+_SETTINGS = {
+    "statement_timeout": f"{STATEMENT_TIMEOUT_S}s",
+    # A headend that freezes in a transaction must not keep its feeds locked from the others.
+    "idle_in_transaction_session_timeout": f"{2 * STATEMENT_TIMEOUT_S}s",
+    "jit": "off",
+}
+# In libpq's `options`, a backslash makes the next character part of the word.
+_OPTION = re.compile(r"(?:-c\s*|--)([\w.-]+)=((?:\\.|\S)*)|(?:\\.|\S)+", re.DOTALL)
 _EXAMPLES = "sqlite:///FILE or postgresql://USER@HOST/DATABASE"
 
 
@@ -42,6 +51,7 @@ class Database:
         self.patience_s: float = BUSY_TIMEOUT_S
         # SQLite has one writer. Our own threads queue here, which is fairer than its polling.
         self._writer: AbstractContextManager = threading.Lock() if self.is_sqlite else nullcontext()
+        self._settings = ""
         try:
             self._engine = (
                 self._sqlite_engine(create=create) if self.is_sqlite else self._server_engine()
@@ -56,9 +66,10 @@ class Database:
     def reading(self) -> Iterator[sa.Connection]:
         """A transaction that sees one state of the database throughout."""
         with self._one_line_errors(), self._engine.connect() as connection:
-            connection.exec_driver_sql(
-                "BEGIN" if self.is_sqlite else "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
-            )
+            if self.is_sqlite:
+                connection.exec_driver_sql("BEGIN")
+            else:
+                self._configure(connection, "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; ")
             yield connection
 
     @contextmanager
@@ -69,6 +80,8 @@ class Database:
                 connection.exec_driver_sql(f"PRAGMA busy_timeout={round(1000 * self.patience_s)}")
                 # A transaction that reads first and locks later fails at once if it meets another.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:
+                self._configure(connection)
             yield connection
 
     def use_write_ahead_log(self) -> None:
@@ -104,6 +117,12 @@ class Database:
     def close(self) -> None:
         self._engine.dispose()
 
+    def _configure(self, connection: sa.Connection, first: str = "") -> None:
+        """Give one transaction its settings. Behind a pooler, the next may have another session."""
+        connection.exec_driver_sql(
+            first + self._settings, execution_options={"no_parameters": True}
+        )
+
     def _run_script(self, script: str) -> None:
         with self._writer, self._one_line_errors(), self._engine.connect() as connection:
             connection.connection.executescript(script)
@@ -135,18 +154,21 @@ class Database:
         return engine
 
     def _server_engine(self) -> sa.Engine:
-        # A headend that freezes in a transaction must not keep its feeds locked from the others.
-        # The URL's own options come later, and so prevail.
-        options = (
-            f"-c statement_timeout={STATEMENT_TIMEOUT_S}s",
-            f"-c idle_in_transaction_session_timeout={2 * STATEMENT_TIMEOUT_S}s",
-            "-c jit=off",
-            *self._url.normalized_query.get("options", ()),
+        from psycopg import sql
+
+        chosen, others = split_options(" ".join(self._url.normalized_query.get("options", ())))
+        calls = (
+            sql.SQL("set_config({}, {}, true)").format(name, value)
+            for name, value in (_SETTINGS | chosen).items()
         )
-        query = {**_CONNECTION, **self._url.query, "options": " ".join(options)}
-        # The ping lets the next transaction connect again after a restart of the server.
+        self._settings = f"SELECT {sql.SQL(', ').join(calls).as_string()}"
         return sa.create_engine(
-            self._url.set(query=query), pool_pre_ping=True, isolation_level="READ COMMITTED"
+            self._url.set(query=_CONNECTION | self._url.query),
+            # A pooler refuses start-up options, and would hand our prepared statements to others.
+            connect_args={"options": others, "prepare_threshold": None},
+            # The ping lets the next transaction connect again after a restart of the server.
+            pool_pre_ping=True,
+            isolation_level="READ COMMITTED",
         )
 
     @contextmanager
@@ -163,6 +185,21 @@ class Database:
             if password:
                 reason = reason.replace(password, "***")
         return RrvqError(f"cannot use the database {self.name}: {reason}")
+
+
+def split_options(options: str) -> tuple[dict[str, str], str]:
+    """The settings among libpq's `options`, and its other words, by which some hosts route."""
+    settings, others = {}, []
+    for found in _OPTION.finditer(options):
+        if found[1]:
+            name = found[1].lower().replace("-", "_")
+            settings[name] = re.sub(r"\\(.)", r"\1", found[2], flags=re.DOTALL)
+        else:
+            others.append(found[0])
+    # A default comes too late for the transaction that sets it.
+    if "default_transaction_read_only" in settings:
+        settings["transaction_read_only"] = settings.pop("default_transaction_read_only")
+    return settings, " ".join(others)
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _record: object) -> None:

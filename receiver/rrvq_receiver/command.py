@@ -14,6 +14,7 @@ from rrvq_common.runtime.options import (
     metrics_options,
     output_options,
     source_options,
+    trust_options,
 )
 from rrvq_common.wire import name_in, quieten_grpc
 
@@ -92,6 +93,7 @@ def _own_name(given: str | None, token: str | None) -> str:
     help="Stop after so long: by the clock if live, otherwise of video.",
 )
 @source_options
+@trust_options
 @max_kbps_option
 @output_options
 @metrics_options
@@ -112,6 +114,8 @@ def receiver(
     flow: int | None,
     interface: str | None,
     live: bool,
+    source_ca: str | None,
+    source_insecure: bool,
     max_kbps: float | None,
     metrics: str | None,
     expose_metrics: bool,
@@ -123,7 +127,7 @@ def receiver(
     udp://239.1.1.1:1234. Ctrl-C ends the run in good order; a second one ends it at once.
     """
     quieten_grpc()
-    from rrvq_common.sources.source_spec import parse_source
+    from rrvq_common.sources.source_spec import parse_source, with_choices
     from rrvq_receiver.agent import AgentSettings, ChannelSettings, run_agent
     from rrvq_receiver.client.connection import read_token
     from rrvq_receiver.outputs import OutputPaths
@@ -145,7 +149,7 @@ def receiver(
     )
     watched = ChannelSettings(
         name=UNNAMED_CHANNEL if channel is None else channel,
-        source=source,
+        source=with_choices(source, ca=source_ca, insecure=source_insecure),
         program=program,
         flow=flow,
         interface=interface,

@@ -62,6 +62,9 @@ METRICS = (
     MetricName("rtp_reordered", "count", "RTP packets that came after a later one"),
     MetricName("rtp_duplicates", "count", "RTP packets that came again"),
     MetricName("rtp_jitter_ms", "ms", "The highest interarrival jitter (RFC 3550)"),
+    MetricName("srt_lost", "count", "SRT packets that were missing at first"),
+    MetricName("srt_retransmitted", "count", "SRT packets that came as retransmissions"),
+    MetricName("srt_dropped", "count", "SRT packets that did not come within the latency"),
 )
 
 

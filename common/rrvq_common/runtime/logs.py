@@ -17,7 +17,10 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
 _PACKAGES = ("rrvq_common", "rrvq_headend", "rrvq_receiver", "rrvq_lab")
 # Our own messages hold no secrets. This is for those of libraries, and for misplaced arguments.
-_SECRETS = re.compile(r"(://[^\s/:@\[]*:)[^\s/]+(?=@)|(\brrvq\.\S+\.)[\w-]{43,}")
+_SECRETS = re.compile(
+    r"(passphrase=).+|(://[^\s/:@\[]*:)(?![^\s/]*passphrase=)[^\s/]+(?=@)"
+    r"|(\brrvq\.\S+\.)[\w-]{43,}"
+)
 
 LOG_INTERVAL_S = 10
 Item = TypeVar("Item")
@@ -39,7 +42,7 @@ class _Handler(logging.Handler):
             self.handleError(record)
 
     def format(self, record: logging.LogRecord) -> str:
-        message = _SECRETS.sub(r"\1\2***", super().format(record))
+        message = _SECRETS.sub(r"\1\2\3***", super().format(record))
         level = record.levelname.lower()
         if self.as_json:
             time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")

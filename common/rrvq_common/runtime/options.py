@@ -63,6 +63,14 @@ program_option = click.option(
 flow_option = click.option(
     "--flow", type=_NUMBER, metavar="NUMBER", help="The flow, if a capture has several with video."
 )
+trust_options = _group(
+    click.option(
+        "--source-ca",
+        type=click.Path(dir_okay=False),
+        help="Trust these authorities for an https or rtsps source.  [default: the system's]",
+    ),
+    click.option("--source-insecure", is_flag=True, help="Do not verify an https or rtsps source."),
+)
 source_options = _group(
     program_option,
     flow_option,

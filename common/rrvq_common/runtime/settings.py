@@ -11,6 +11,7 @@ import shlex
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import click
 from click.core import ParameterSource
@@ -207,6 +208,9 @@ def _single(param: click.Parameter, key: str, value: object, folder: Path) -> st
         return str(url.set(database=str(folder / os.path.expanduser(url.database or ""))))
     if key in ("source", "channels"):
         source = parse_source(text)
+        if source.scheme and source.ca:
+            path = quote(str(folder / os.path.expanduser(source.ca)))
+            return re.sub(r"(?<=[#&,]ca=)[^#&,]*(?!.*[#&,]ca=)", path, text)
         if not (source.scheme or source.is_standard_input or text.startswith(("file:", "pipe:"))):
             return os.path.join(folder, os.path.expanduser(text))
     return text

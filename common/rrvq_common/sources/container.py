@@ -22,7 +22,9 @@ _TEXT_FORMATS = frozenset({"tty", "bin", "xbin", "adf", "idf"})
 
 def open_container(target: Any, name: str) -> InputContainer:
     try:
-        return av.open(target, "r", metadata_errors="replace")
+        # A playlist in a pipe could name https URLs, which FFmpeg would not verify.
+        options = {"protocol_blacklist": "tls"}
+        return av.open(target, "r", container_options=options, metadata_errors="replace")
     except av.FFmpegError:
         raise RrvqError(f"{name} is not a video file, or its header is broken") from None
 

@@ -43,6 +43,10 @@ def _open(source: Source, *, motion: bool) -> Video:
         from rrvq_common.sources.udp.sockets import parse_address
 
         return open_udp(source, parse_address(source.location, source.interface), motion=motion)
+    if source.scheme == "srt":
+        from rrvq_common.sources.srt.reader import open_srt
+
+        return open_srt(source, motion=motion)
     if source.scheme:
         from rrvq_common.sources.url import open_url
 

@@ -6,11 +6,11 @@ import os
 import re
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from rrvq_common.errors import RrvqError
 
-_CHOICE = r"(?:(?:program|flow|interface)=[^#&,]*|live)"
+_CHOICE = r"(?:(?:program|flow|interface|ca)=[^#&,]*|live|insecure)"
 _CHOICES = re.compile(rf"#({_CHOICE}(?:[#&,]{_CHOICE})*)\Z")
 _SCHEME = re.compile(r"([a-z][a-z0-9+]+)://", re.IGNORECASE)
 # A programme's number has 16 bits.
@@ -26,6 +26,8 @@ class Source:
     flow: int | None = None
     interface: str | None = None
     live: bool = False
+    ca: str | None = None
+    insecure: bool = False
 
     @property
     def scheme(self) -> str | None:
@@ -41,6 +43,9 @@ class Source:
             return self.location
         if self.scheme in ("udp", "rtp"):
             return self.location.partition("?")[0]
+        if self.scheme == "srt":
+            # Whatever follows the port may be the passphrase, even after a mistyped `?`.
+            return re.sub(r"(://@?[\w.:\[\]-]*).*", r"\1", self.location, flags=re.DOTALL)
         # A password may itself hold a / or a ?, so the user's part is cut at the last @.
         rest = re.sub(r"\A[^?]*@|\A[^/]*@", "", self.location.partition("://")[2])
         return f"{self.scheme}://{rest.partition('?')[0]}"
@@ -61,6 +66,9 @@ def parse_source(text: str, **defaults: Any) -> Source:
     choices = dict(defaults)
     for choice in re.split("[#&,]", found[1]):
         key, _, value = choice.partition("=")
+        if key in ("ca", "insecure"):
+            choices[key] = unquote(value) if key == "ca" else True
+            continue
         choices[key] = True if key == "live" else value if key == "interface" else _number(choice)
     return Source(_located(text[: found.start()]), **choices)
 
@@ -70,6 +78,7 @@ def with_choices(text: str, **defaults: Any) -> str:
     source = parse_source(text, **defaults)
     chosen = {"program": source.program, "flow": source.flow, "interface": source.interface}
     words = [f"{key}={value}" for key, value in chosen.items() if value] + ["live"] * source.live
+    words += [f"ca={quote(str(source.ca))}"] * bool(source.ca) + ["insecure"] * source.insecure
     return f"{source.location}#{'&'.join(words)}" if words else text
 
 

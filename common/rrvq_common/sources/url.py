@@ -1,9 +1,11 @@
-"""Video from a URL that FFmpeg opens: HTTP, HLS, RTSP and more."""
+"""Video from a URL: HTTP, HLS, and RTSP and the other protocols of FFmpeg."""
 
 from __future__ import annotations
 
+import errno
 import logging
 from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -29,14 +31,18 @@ from rrvq_common.sources.transport_stream import (
     is_transport,
     read_transport,
 )
+from rrvq_common.sources.trust import Trust, Untrusted
 from rrvq_common.sources.video import Video
+from rrvq_common.sources.web import WebClient, WebError, WebFile
+from rrvq_common.sources.web_container import WebContainer, is_playlist
 
 RETRY_S = 1.0
 _TIMEOUT_S = 10
 # A playlist is silent for as long as a segment lasts.
 _CONTAINER_TIMEOUT_S = 30
-_MAY_BE_FINITE = ("http", "https", "ftp")
-_BYTE_STREAMS = (*_MAY_BE_FINITE, "tcp", "tls", "srt", "rist")
+_WEB = ("http", "https")
+_MAY_BE_FINITE = (*_WEB, "ftp")
+_BYTE_STREAMS = ("ftp", "tcp", "tls", "rist")
 _RAW_OPTIONS = {"raw_packet_size": str(READ_BYTES), "probesize": "32"}
 # Over UDP, FFmpeg would hide lost packets from us.
 _CONTAINER_OPTIONS = {"rtsp_flags": "prefer_tcp", "timeout": str(_TIMEOUT_S * 10**6)}
@@ -45,32 +51,37 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class _Connection:
-    """An open URL.
+    """An open URL: bytes of MPEG-TS for our own demultiplexer, or any other container.
 
-    With `chunks`, the container only hands over bytes of MPEG-TS for our own demultiplexer.
+    It is to be read within `resources`, which close it and raise what failed beneath FFmpeg.
     """
 
-    container: InputContainer
-    chunks: Iterator[bytes] | None
+    content: Iterator[bytes] | InputContainer
     finite: bool
+    resources: ExitStack
 
 
 def open_url(source: Source, *, motion: bool) -> Video:
     _check_protocol(source)
+    trust = Trust(source.ca, insecure=source.insecure)
+    if source.ca:
+        # An unusable file is an error now, and not at each call.
+        _ = trust.context
     first = []
     if source.scheme in _MAY_BE_FINITE and not source.live:
         try:
-            connection = _connect(source)
-        except av.FFmpegError as error:
+            connection = _connect(source, trust)
+        except (av.FFmpegError, WebError, Untrusted) as error:
             raise RrvqError(f"cannot open {source.name}: {_reason(error)}") from None
         if connection.finite:
-            count = None if connection.chunks else count_frames(connection.container)
+            content = connection.content
+            count = count_frames(content) if isinstance(content, InputContainer) else None
             return finite_video(_read_finite(connection, source, motion=motion), source, count)
         # The server turned out to be live, and the reader goes on with this connection.
         first.append(connection)
     decoder = partial(StreamDecoder, motion=motion, program=source.program)
     return live_video(
-        source.name, partial(_read_live, first, source, motion=motion), decoder, ticks=True
+        source.name, partial(_read_live, first, source, trust, motion=motion), decoder, ticks=True
     )
 
 
@@ -87,8 +98,10 @@ def _check_protocol(source: Source) -> None:
         pass
 
 
-def _reason(error: av.FFmpegError) -> str:
-    """Why FFmpeg failed, without its full text, which holds the URL and so the password."""
+def _reason(error: av.FFmpegError | RrvqError) -> str:
+    """Why it failed, without FFmpeg's full text, which holds the URL and so the password."""
+    if isinstance(error, RrvqError):
+        return str(error)
     if isinstance(error, av.error.ExitError):
         return "the server does not answer"
     if isinstance(error, av.error.InvalidDataError):
@@ -96,54 +109,105 @@ def _reason(error: av.FFmpegError) -> str:
     return error.strerror or "it failed"
 
 
-def _connect(source: Source) -> _Connection:
-    sized = False
-    # MPEG-TS is read as raw bytes, since FFmpeg's demultiplexer gives no transport figures.
-    if source.scheme in _BYTE_STREAMS:
-        raw = av.open(source.location, format="data", options=_RAW_OPTIONS, timeout=_TIMEOUT_S)
-        chunks = (bytes(packet) for packet in raw.demux() if packet.size)
-        sized, head = (raw.size or 0) > 0, b""
+def _connect(source: Source, trust: Trust) -> _Connection:
+    with ExitStack() as stack:
         try:
-            while len(head) < HEAD_BYTES and (data := next(chunks, b"")):
-                if is_transport(head := head + data):
-                    return _Connection(raw, chain([head], chunks), sized)
-        except av.FFmpegError:
-            raw.close()
+            opener = _open_web if source.scheme in _WEB else _open_by_ffmpeg
+            content, finite = opener(source, trust, stack)
+        except av.FFmpegError as error:
+            if error.errno == errno.EIO and (refusal := trust.refusal_of(source.location)):
+                raise refusal from None
             raise
+        if isinstance(content, InputContainer):
+            segmented = content.format.name in SEGMENTED_FORMATS
+            finite = bool(content.duration) or (finite and not segmented)
+        return _Connection(content, finite, stack.pop_all())
+
+
+def _open_web(
+    source: Source, trust: Trust, stack: ExitStack
+) -> tuple[Iterator[bytes] | InputContainer, bool]:
+    """The URL's content, and whether it has a length."""
+    client = WebClient(trust, _TIMEOUT_S)
+    file = stack.enter_context(closing(WebFile(client, source.location)))
+    chunks = iter(partial(file.read, READ_BYTES), b"")
+    if is_transport(head := _head(chunks)):
+        return chain([head], chunks), bool(file.size)
+    file.close()
+    client.timeout_s, web = _CONTAINER_TIMEOUT_S, WebContainer(client)
+    if is_playlist(head):
+        container = web.open_playlist(file.name, _CONTAINER_TIMEOUT_S)
+    else:
+        again = stack.enter_context(closing(WebFile(client, source.location)))
+        container = web.open(again, _CONTAINER_TIMEOUT_S)
+    stack.enter_context(web.raising())
+    return stack.enter_context(container), bool(file.size)
+
+
+def _open_by_ffmpeg(
+    source: Source, trust: Trust, stack: ExitStack
+) -> tuple[Iterator[bytes] | InputContainer, bool]:
+    """The URL's content, and whether it has a length."""
+    sized, options = False, trust.ffmpeg_options(source.scheme)
+    if source.scheme in _BYTE_STREAMS:
+        raw = av.open(
+            source.location, format="data", options=_RAW_OPTIONS | options, timeout=_TIMEOUT_S
+        )
+        chunks = (bytes(packet) for packet in stack.enter_context(raw).demux() if packet.size)
+        sized = (raw.size or 0) > 0
+        if is_transport(head := _head(chunks)):
+            return chain([head], chunks), sized
         raw.close()
+    if source.scheme in ("rtsp", "rtsps"):
+        options |= _CONTAINER_OPTIONS
     container = av.open(
         source.location,
-        container_options=_CONTAINER_OPTIONS if source.scheme in ("rtsp", "rtsps") else {},
+        container_options=options,
         timeout=_CONTAINER_TIMEOUT_S,
         metadata_errors="replace",
     )
-    segmented = container.format.name in SEGMENTED_FORMATS
-    return _Connection(container, None, bool(container.duration) or (sized and not segmented))
+    return stack.enter_context(container), sized
+
+
+def _head(chunks: Iterator[bytes]) -> bytes:
+    """Enough to tell MPEG-TS, which we read ourselves: FFmpeg gives no transport figures."""
+    head = b""
+    while len(head) < HEAD_BYTES and not is_transport(head) and (data := next(chunks, b"")):
+        head += data
+    return head
 
 
 def _read_finite(connection: _Connection, source: Source, *, motion: bool) -> Generator[Picture]:
-    with connection.container as container:
-        try:
-            if connection.chunks:
-                yield from read_transport(connection.chunks, source, motion=motion)
+    try:
+        with connection.resources:
+            if isinstance(content := connection.content, InputContainer):
+                yield from read_container(content, source.name, motion=motion, strict=True)
             else:
-                yield from read_container(container, source.name, motion=motion, strict=True)
-        except av.FFmpegError as error:
-            log.warning("%s is read only in part: %s", source.name, _reason(error))
+                yield from read_transport(content, source, motion=motion)
+    except (av.FFmpegError, WebError) as error:
+        log.warning("%s is read only in part: %s", source.name, _reason(error))
 
 
-def _read_live(first: list[_Connection], source: Source, inbox: Inbox, *, motion: bool) -> None:
+def _read_live(
+    first: list[_Connection], source: Source, trust: Trust, inbox: Inbox, *, motion: bool
+) -> None:
+    starting = not first
     while not inbox.closed.is_set():
         try:
-            connection = first.pop() if first else _connect(source)
-            with connection.container as container:
-                if connection.chunks:
-                    queue_bytes(connection.chunks, inbox)
+            connection = first.pop() if first else _connect(source, trust)
+            starting = False
+            with connection.resources:
+                if isinstance(content := connection.content, InputContainer):
+                    queue_packets(content, source.name, inbox, motion=motion)
                 else:
-                    queue_packets(container, source.name, inbox, motion=motion)
+                    queue_bytes(content, inbox)
             inbox.problem = "the stream has ended; calling again"
-        except av.FFmpegError as error:
+        except (av.FFmpegError, WebError) as error:
             inbox.problem = f"{_reason(error)}; calling again"
         except RrvqError as error:
+            # At the start this is our own setting's fault, and must not be stored as an outage.
+            if starting and isinstance(error, Untrusted):
+                raise RrvqError(f"cannot open {source.name}: {error}") from None
             inbox.problem = str(error)
+        starting = False
         inbox.closed.wait(RETRY_S)

@@ -23,7 +23,10 @@ from rrvq_common.media.picture import Picture
 from rrvq_common.results.metrics import encode_metrics
 from rrvq_common.sources.capture.flows import video_flows
 from rrvq_common.sources.capture.reader import flow_datagrams
+from rrvq_common.sources.srt.address import parse_address as parse_srt_address
 from rrvq_common.sources.udp.sdp import decode, is_sdp, parse_sdp
+from rrvq_common.sources.web_container import with_absolute_urls
+from rrvq_common.storage.database import split_options
 from rrvq_common.transport.datagrams import Datagrams, RtpVideo
 from rrvq_common.transport.figures import per_second
 from rrvq_common.transport.flow import Flow
@@ -200,6 +203,20 @@ def _feed_sdp(_: None, rng: Random) -> None:
     parse_sdp(decode(data))
 
 
+def _feed_srt_url(_: None, rng: Random) -> None:
+    url = b"srt://[::1]:9000?mode=listener&latency=200000&passphrase=0123%26456789&streamid=#!::r=a"
+    parse_srt_address(mutated(url, rng).decode(errors="surrogateescape"))
+
+
+def _feed_playlist(_: None, rng: Random) -> None:
+    playlist = b'#EXTM3U\n#EXT-X-KEY:METHOD=AES-128,URI="../k"\r\n#EXTINF:1,\n//[::1]:80/a.ts?b\n'
+    with_absolute_urls(mutated(playlist, rng), "https://localhost/a/b.m3u8")
+
+
+def _feed_database_options(_: None, rng: Random) -> None:
+    split_options(mutated(rb"-c search_path=a,\ b --lock-timeout=5s x=y", rng).decode("latin-1"))
+
+
 TARGETS = {
     "packets": Target(Demultiplexer, _feed_packets),
     "tables": Target(Demultiplexer, _feed_tables),
@@ -216,4 +233,7 @@ TARGETS = {
     "headers-mpeg2": Target(_HeaderReaders, partial(_feed_headers, "mpeg2")),
     "capture": Target(lambda: None, _feed_capture),
     "sdp": Target(lambda: None, _feed_sdp),
+    "srt-url": Target(lambda: None, _feed_srt_url),
+    "playlist": Target(lambda: None, _feed_playlist),
+    "database-options": Target(lambda: None, _feed_database_options),
 }

@@ -13,6 +13,7 @@ from rrvq_common.runtime.options import (
     output_options,
     program_option,
     scheme_options,
+    trust_options,
 )
 
 
@@ -21,14 +22,18 @@ from rrvq_common.runtime.options import (
 @click.argument("received")
 @program_option
 @flow_option
+@trust_options
 @scheme_options
 @max_kbps_option
 @output_options
 def compare(
+    *,
     reference: str,
     received: str,
     program: int | None,
     flow: int | None,
+    source_ca: str | None,
+    source_insecure: bool,
     profile: str,
     block: int | None,
     projections: int | None,
@@ -47,7 +52,8 @@ def compare(
     scheme = Scheme.for_channel(CHANNEL, profile, block, projections)
     paths = OutputPaths(**outputs)
     reference, received = (
-        with_choices(x, program=program, flow=flow) for x in (reference, received)
+        with_choices(x, program=program, flow=flow, ca=source_ca, insecure=source_insecure)
+        for x in (reference, received)
     )
     summary = run_both_ends(reference, received, scheme, paths, max_kbps=max_kbps)
     click.echo(f"{summary.to_text()}\n\nMeans of the seconds (--seconds writes each):")

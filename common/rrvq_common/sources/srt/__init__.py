@@ -1,0 +1,1 @@
+"""Live video over SRT, through the system's libsrt."""

@@ -11,7 +11,7 @@ from rrvq_common.media.picture import Health, Picture, SignalLoss, scaled
 from rrvq_common.media.timeline import second_of
 from rrvq_common.reference.scheme import DEFAULT_BLOCK, Scheme
 from rrvq_common.results.origin import Comparison, Origin, Reception
-from rrvq_common.transport.figures import merged
+from rrvq_common.transport.figures import BYTES, merged
 from rrvq_receiver.alignment.aligner import Aligner
 from rrvq_receiver.alignment.inquiry import Inquiry
 from rrvq_receiver.client.link import Link
@@ -63,6 +63,7 @@ class Monitor:
         self._estimates: dict[int, MapEstimate | None] = {}
         self._unmarked: set[int] = set()
         self._transport: Mapping[str, float] = {}
+        self._bytes: Mapping[str, float] = {}
         self._resting = self._count = 0
         self._frame = -1
         self._whole_for = _HEALED_FRAMES
@@ -88,7 +89,11 @@ class Monitor:
         self, events: Iterable[Picture | SignalLoss]
     ) -> Iterator[Picture | SignalLoss]:
         for event in events:
-            self._transport = merged(self._transport, event.transport)
+            figures = dict(event.transport)
+            if isinstance(event, Picture) and BYTES in figures:
+                # A picture's bytes must not make the dark before it look like a signal.
+                self._bytes = merged(self._bytes, {BYTES: figures.pop(BYTES)})
+            self._transport = merged(self._transport, figures)
             yield event
 
     def _turn(self, slot: Slot) -> None:
@@ -108,6 +113,8 @@ class Monitor:
         appearance = self.viewer.look(slot, second_of(slot.time_s))
         height, width = slot.picture.luma.shape
         grid = Grid(height, width, self._scheme.block if self._scheme else DEFAULT_BLOCK)
+        if slot.fresh:
+            self._transport, self._bytes = merged(self._transport, self._bytes), {}
         timing = (slot.time_s, slot.duration_s, slot.channel_time_s)
         self._lines.append(
             Observation(self._frame, slot.match, *timing, appearance, grid, self._transport)

@@ -29,11 +29,14 @@ def udp(payloads, **form):
     return [packet(struct.pack(">HHH2x", 9, 5004, 8 + len(p)) + p, **form) for p in payloads]
 
 
-def pcap(packets, link=1, order="<"):
+def pcap(packets, link=1, order="<", times=None):
+    """A hundred packets a second, unless `times` has each one's in seconds."""
     data = struct.pack(order + "IHH8xII", 0xA1B2C3D4, 2, 4, 65535, link)
     return data + b"".join(
-        struct.pack(order + "IIII", 1000 + n // 100, n % 100 * 10_000, len(p), len(p)) + p
-        for n, p in enumerate(packets)
+        struct.pack(order + "IIII", *divmod(round((1000 + at_s) * 1e6), 10**6), len(p), len(p)) + p
+        for at_s, p in zip(
+            [n / 100 for n in range(len(packets))] if times is None else times, packets, strict=True
+        )
     )
 
 

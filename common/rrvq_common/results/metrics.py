@@ -63,6 +63,9 @@ METRICS = (
     MetricName("rtp_duplicates", "count", "RTP packets that came again"),
     MetricName("rtp_jitter_ms", "ms", "The highest interarrival jitter (RFC 3550)"),
     MetricName("rtp_lost_before_fec", "count", "RTP packets lost, with those that FEC repaired"),
+    MetricName("srt_lost", "count", "SRT packets that were missing at first"),
+    MetricName("srt_retransmitted", "count", "SRT packets that came as retransmissions"),
+    MetricName("srt_dropped", "count", "SRT packets that did not come within the latency"),
 )
 
 

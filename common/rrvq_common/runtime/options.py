@@ -66,6 +66,14 @@ flow_option = click.option(
 fec_option = click.option(
     "--fec/--no-fec", default=True, help="Repair with SMPTE 2022-1 FEC, if any.  [default: fec]"
 )
+trust_options = _group(
+    click.option(
+        "--source-ca",
+        type=click.Path(dir_okay=False),
+        help="Trust these authorities for an https or rtsps source.  [default: the system's]",
+    ),
+    click.option("--source-insecure", is_flag=True, help="Do not verify an https or rtsps source."),
+)
 source_options = _group(
     program_option,
     flow_option,

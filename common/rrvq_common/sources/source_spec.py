@@ -6,11 +6,11 @@ import os
 import re
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from rrvq_common.errors import RrvqError
 
-_CHOICE = r"(?:(?:program|flow|interface|fec)=[^#&,]*|live)"
+_CHOICE = r"(?:(?:program|flow|interface|fec|ca)=[^#&,]*|live|insecure)"
 _CHOICES = re.compile(rf"#({_CHOICE}(?:[#&,]{_CHOICE})*)\Z")
 _SCHEME = re.compile(r"([a-z][a-z0-9+]+)://", re.IGNORECASE)
 # A programme's number has 16 bits.
@@ -27,6 +27,8 @@ class Source:
     interface: str | None = None
     live: bool = False
     fec: bool = True
+    ca: str | None = None
+    insecure: bool = False
 
     @property
     def scheme(self) -> str | None:
@@ -42,6 +44,9 @@ class Source:
             return self.location
         if self.scheme in ("udp", "rtp"):
             return self.location.partition("?")[0]
+        if self.scheme == "srt":
+            # Whatever follows the port may be the passphrase, even after a mistyped `?`.
+            return re.sub(r"(://@?[\w.:\[\]-]*).*", r"\1", self.location, flags=re.DOTALL)
         # A password may itself hold a / or a ?, so the user's part is cut at the last @.
         rest = re.sub(r"\A[^?]*@|\A[^/]*@", "", self.location.partition("://")[2])
         return f"{self.scheme}://{rest.partition('?')[0]}"
@@ -65,6 +70,9 @@ def parse_source(text: str, **defaults: Any) -> Source:
         if key == "fec":
             choices[key] = _is_on(choice)
             continue
+        if key in ("ca", "insecure"):
+            choices[key] = unquote(value) if key == "ca" else True
+            continue
         choices[key] = True if key == "live" else value if key == "interface" else _number(choice)
     return Source(_located(text[: found.start()]), **choices)
 
@@ -75,6 +83,7 @@ def with_choices(text: str, **defaults: Any) -> str:
     chosen = {"program": source.program, "flow": source.flow, "interface": source.interface}
     words = [f"{key}={value}" for key, value in chosen.items() if value] + ["live"] * source.live
     words += ["fec=off"] * (not source.fec)
+    words += [f"ca={quote(str(source.ca))}"] * bool(source.ca) + ["insecure"] * source.insecure
     return f"{source.location}#{'&'.join(words)}" if words else text
 
 

@@ -14,6 +14,7 @@ from rrvq_common.runtime.options import (
     output_options,
     program_option,
     scheme_options,
+    trust_options,
 )
 
 
@@ -23,6 +24,7 @@ from rrvq_common.runtime.options import (
 @program_option
 @flow_option
 @fec_option
+@trust_options
 @scheme_options
 @max_kbps_option
 @output_options
@@ -33,6 +35,8 @@ def compare(
     program: int | None,
     flow: int | None,
     fec: bool,
+    source_ca: str | None,
+    source_insecure: bool,
     profile: str,
     block: int | None,
     projections: int | None,
@@ -52,7 +56,8 @@ def compare(
     scheme = Scheme.for_channel(CHANNEL, profile, block, projections)
     paths = OutputPaths(**outputs)
     reference, received = (
-        with_choices(x, program=program, flow=flow, fec=fec) for x in (reference, received)
+        with_choices(x, program=program, flow=flow, fec=fec, ca=source_ca, insecure=source_insecure)
+        for x in (reference, received)
     )
     summary = run_both_ends(reference, received, scheme, paths, max_kbps=max_kbps)
     click.echo(f"{summary.to_text()}\n\nMeans of the seconds (--seconds writes each):")

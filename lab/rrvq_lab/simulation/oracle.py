@@ -42,7 +42,7 @@ class Stored:
 
 
 class Oracle:
-    """Knows the flaws of each picture that the home showed, and the fate of each that it did not."""
+    """Knows the flaws of each picture that the home showed, and the fate of all the others."""
 
     def __init__(
         self, scenario: Scenario, units: list[Unit], fates: Mapping[int, Fate], runs: list[Run]

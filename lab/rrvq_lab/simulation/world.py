@@ -6,6 +6,7 @@ the truth that the oracle goes by. The product sees only what a real decoder wou
 
 from __future__ import annotations
 
+import math
 import random
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -149,7 +150,7 @@ def _sequence(
 def fates(
     scenario: Scenario, units: list[Unit], culprits: Mapping[Kind, Culprit]
 ) -> dict[int, Fate]:
-    """What the faults of these kinds do to the units. Both ends draw the same for the same fault."""
+    """What the faults of these kinds do to the units. A fault does the same at both ends."""
     found: dict[int, Fate] = {}
     for index, fault in enumerate(scenario.faults):
         if (culprit := culprits.get(fault.kind)) is None:
@@ -177,7 +178,7 @@ class ModelDecoder:
     def __init__(
         self, scenario: Scenario, fates: Mapping[int, Fate], salt: int, shift: int
     ) -> None:
-        self.coded_pictures = 0
+        self.coded_pictures, self.held_since_s = 0, math.inf
         self._scenario, self._fates, self._salt, self._shift = scenario, fates, salt, shift
         self._healing = Healing()
         self._flaws: dict[int, frozenset[Flaw]] = {}
@@ -195,7 +196,7 @@ class ModelDecoder:
         return self._decode(before, gap=self._open.number != before.number + 1)
 
     def idle(self, now_s: float) -> Iterable[Picture]:
-        """Every other run's decoder keeps its pictures over a pause, as FFmpeg does after a loss."""
+        """In every other run it keeps its pictures over a pause, as FFmpeg does after a loss."""
         unit = self._open
         if (
             self._scenario.seed % 2

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import pytest
 
-from rrvq_common.decode import healing
 from rrvq_common.media import timeline
 from rrvq_common.results import settlement
 from rrvq_common.results.origin import Condition, Origin, attribute
@@ -14,6 +13,7 @@ from rrvq_lab.simulation import running
 from rrvq_lab.simulation.scenario import Content, Fault, Kind, Structure, draw
 from rrvq_receiver import frames
 from rrvq_receiver.alignment import matching
+from rrvq_receiver.upload.outbox import Outbox
 from support.processes import run_rrvq
 
 PLAIN = replace(
@@ -102,19 +102,18 @@ def without_the_delay(second, near=settlement._near):
     return near(replace(second, unsettled=None))
 
 
-def never_again(self, sighting):
+def never_again(self, sighting, search=matching.Matcher._search):
     if self._not_before is None:
-        return (yield from SEARCH(self, sighting))
+        return (yield from search(self, sighting))
     return matching.Miss.NO_REFERENCE
 
 
-SEARCH = matching.Matcher._search
 DEAD_LINE = (Kind.HOME_OUTAGE, Kind.LINK_DOWN)
 SABOTAGE = {
-    "homes are blamed for upstream": (
-        (frames, "attribute", blaming(Origin.UPSTREAM, Origin.DELIVERY)),
-        struck(Kind.DEAD_AIR),
-        "",
+    "a home's own loss is called upstream": (
+        (frames, "attribute", blaming(Origin.DELIVERY, Origin.UPSTREAM)),
+        struck(Kind.HOME_LOSS),
+        "nothing was wrong upstream",
     ),
     "damage at both ends is good": (
         (frames, "attribute", blaming(Origin.UPSTREAM, Origin.NONE)),
@@ -147,19 +146,19 @@ SABOTAGE = {
         "received it whole",
     ),
     "our own drops are the network's": (
-        (healing.OwnDrops, "note", lambda _: None),
+        (frames, "attribute", blaming(Origin.PROBE, Origin.DELIVERY)),
         struck(Kind.SUSPENSION, Kind.OVERFLOW),
-        "",
+        "received it whole",
     ),
-    "pictures never heal": (
-        (healing.Healing, "_start_of", lambda *_: None),
+    "a second is dropped": (
+        (Outbox, "add", lambda self, seconds, add=Outbox.add: add(self, seconds[1:])),
         struck(Kind.HOME_LOSS),
-        "",
+        "were lost",
     ),
     "the stream is never found again": (
         (matching.Matcher, "_search", never_again),
         struck(Kind.HEADEND_OUTAGE, length_s=70),
-        "",
+        "all has long been well",
     ),
 }
 

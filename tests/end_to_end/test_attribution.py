@@ -69,7 +69,8 @@ def test_damage_that_the_transport_did_not_see_is_damage(name, way, tmp_path):
 
 def test_pictures_of_another_channel_are_named_and_no_run_of_errors(tmp_path, caplog):
     sent = encode("closed", tmp_path)
-    other = "-i {} -f lavfi -i mandelbrot=s=192x128:r=25 -filter_complex overlay=enable=gte(n\\,50):shortest=1 {}"
+    other = "-i {} -f lavfi -i mandelbrot=s=192x128:r=25"
+    other += " -filter_complex overlay=enable=gte(n\\,50):shortest=1 {}"
     rows = rrvq.compare(sent, ffmpeg(other, sent, tmp_path / "box.y4m")).frames
     assert [row["status"] for row in rows] == ["intact"] * 50 + ["unmeasured"] * 75
     assert "not the reference's stream" in caplog.text

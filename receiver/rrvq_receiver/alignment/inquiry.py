@@ -34,7 +34,7 @@ BATCH_FRAMES = 30
 MAX_BATCH_FRAMES = 128
 # Even a home in step with its headend gets a picture this much before the headend announces it.
 USUAL_LEAD_S = 3
-# How often a receiver that knows its delay waits to see whether it has got far ahead of the headend.
+# How often a receiver that knows its delay waits to see whether it has got far ahead.
 PATIENT_EVERY_S = 60
 # A headend whose latest frame is older than this may be without input itself.
 FRESH_MS = 700

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.kernels import compiled
 from rrvq_common.media.blocks import flat_rows
 
 # Wolf's M_image: a pixel that changes by no more than this has not moved.
@@ -36,7 +36,7 @@ def from_level(level: int) -> float:
     return 2 ** ((int(level) - _UNIT_LEVEL) / _LEVELS_PER_OCTAVE) if level else 0.0
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _total(
     now: np.ndarray, stride: int, before: np.ndarray, before_stride: int, height: int, width: int
 ) -> int:

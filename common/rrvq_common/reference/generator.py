@@ -7,6 +7,8 @@ from enum import IntEnum
 import numpy as np
 from numba import njit
 
+from rrvq_common.kernels import compiled
+
 _MASK = (1 << 64) - 1
 # SplitMix64's constants. docs/reference/protocol.md fixes them, as both ends must draw alike.
 _GOLDEN = 0x9E3779B97F4A7C15
@@ -28,7 +30,7 @@ def draw(seed: int, purpose: Purpose, count: int, frame: int = 0) -> np.ndarray:
     return _outputs(np.uint64((seed + _GOLDEN * (8 * frame + purpose)) & _MASK), count)
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _outputs(key: np.uint64, count: int) -> np.ndarray:
     start, outputs = _mix(key), np.empty(count, np.uint64)
     for index in range(count):

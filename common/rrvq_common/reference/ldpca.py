@@ -12,8 +12,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
+from rrvq_common.kernels import compiled
 from rrvq_common.reference.generator import Purpose, draw
 
 WORD_BITS = 16
@@ -113,7 +113,7 @@ def _cuts(depth: int) -> np.ndarray:
     return cuts
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _cell_parities(
     starts: np.ndarray, places: np.ndarray, rotations: np.ndarray, words: np.ndarray, depth: int
 ) -> np.ndarray:

@@ -10,8 +10,8 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
+from rrvq_common.kernels import compiled
 from rrvq_common.media.blocks import Grid, flat_rows
 from rrvq_common.reference.generator import Purpose, draw
 
@@ -54,7 +54,7 @@ def _signs(seed: int) -> np.ndarray:
     return 1 - 2 * top_bits.astype(np.int8)
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _signed_sums(
     samples: np.ndarray, stride: int, width: int, signs: np.ndarray, offsets: np.ndarray, block: int
 ) -> np.ndarray:

@@ -8,8 +8,8 @@ from itertools import pairwise
 from statistics import fmean, median
 
 import numpy as np
-from numba import njit
 
+from rrvq_common.kernels import compiled
 from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES, View
 
@@ -203,7 +203,7 @@ def _distance(one: np.ndarray, other: np.ndarray) -> float:
     return int(np.abs(np.subtract(one, other, dtype=np.int16)).sum()) / len(one)
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _moments(
     fill: np.ndarray, mean: np.ndarray, variance: np.ndarray, change: np.ndarray
 ) -> tuple[float, float, float]:
@@ -217,7 +217,7 @@ def _moments(
     return total / area, max(0.0, squares / area - (total / area) ** 2), changes / area
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _corrupted(
     rho: np.ndarray,
     left: np.ndarray,
@@ -246,7 +246,7 @@ def _corrupted(
     return marks
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _clustered_and_isolated(blocks: np.ndarray) -> tuple[float, float]:
     clustered = isolated = 0.0
     for i, j in np.ndindex(blocks.shape):
@@ -258,7 +258,7 @@ def _clustered_and_isolated(blocks: np.ndarray) -> tuple[float, float]:
     return clustered, isolated
 
 
-@njit(nogil=True, cache=True, inline="always")
+@compiled(inline="always")
 def _neighbours_above(values: np.ndarray, i: int, j: int, threshold: float) -> int:
     count = 0
     for p in range(max(0, i - 1), min(values.shape[0], i + 2)):

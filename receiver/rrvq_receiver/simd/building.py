@@ -9,11 +9,13 @@ from numba import njit, types
 from numba.core.cgutils import get_or_insert_function
 from numba.extending import models, register_model
 
+from rrvq_common.kernels import compiled
+
 # The bits of a code's word, the error levels and a macroblock's columns are all 16.
 WIDTH = 16
 
 # NumPy's error model does not test each divisor for zero, as Python's does.
-kernel = njit(nogil=True, cache=True, error_model="numpy")
+kernel = compiled(error_model="numpy")
 # Without reference counting, arrays pass through these small functions at no cost.
 inlined = njit(nogil=True, error_model="numpy", forceinline=True, _nrt=False)
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import av
 import numpy as np
 from av.sidedata.motionvectors import MotionVectors
-from numba import njit
 
+from rrvq_common.kernels import compiled
 from rrvq_common.media.blocks import MACROBLOCK
 from rrvq_receiver.tracking.track import Motion
 
@@ -57,7 +57,7 @@ def _empty(shape: tuple[int, int]) -> Motion:
     return Motion(np.zeros((2, *shape), np.float32), np.zeros((2, *shape, 2), np.float32))
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _gather(exported: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> None:
     _, rows, columns = weights.shape
     for index in range(len(exported)):
@@ -81,7 +81,7 @@ def _gather(exported: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> N
                     weights[way, row, column] = area / total
 
 
-@njit(nogil=True, cache=True, inline="always")
+@compiled(inline="always")
 def _source(index: int, shift: float, count: int) -> tuple[int, int, np.float32]:
     """The two cells that a moved cell overlaps along one axis, and its share of the second."""
     coordinate = np.float32(index) + np.float32(shift) * np.float32(1 / MACROBLOCK)
@@ -90,7 +90,7 @@ def _source(index: int, shift: float, count: int) -> tuple[int, int, np.float32]
     return first, min(first + 1, count - 1), coordinate - np.float32(first)
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _add_moved(
     weights: np.ndarray, vectors: np.ndarray, maps: np.ndarray, mixed: np.ndarray
 ) -> None:
@@ -143,7 +143,7 @@ def combine(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return marks
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def with_neighbours(marks: np.ndarray, share: float) -> np.ndarray:
     """Each mark, or `share` of the largest of its four neighbours if that is more."""
     rows, columns = marks.shape
@@ -157,7 +157,7 @@ def with_neighbours(marks: np.ndarray, share: float) -> np.ndarray:
     return grown
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def _predict_intra(marks: np.ndarray, intra: np.ndarray, share: float) -> None:
     rows, columns = marks.shape
     for row in range(rows):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
+
+from rrvq_common.kernels import compiled
 
 # Errors far below this cannot be told apart, and need not be.
 FLOOR = np.float32(0.02)
@@ -13,7 +14,7 @@ def log(values: np.ndarray) -> np.ndarray:
     return np.log(values + FLOOR)
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def pooled(maps: np.ndarray) -> np.ndarray:
     """The mean of each 2×2 cells: from macroblocks to blocks."""
     layers, rows, columns = maps.shape
@@ -30,7 +31,7 @@ def pooled(maps: np.ndarray) -> np.ndarray:
     return result
 
 
-@njit(nogil=True, cache=True)
+@compiled()
 def beside(maps: np.ndarray) -> np.ndarray:
     """The mean of the cells left and right, then of those above and below: twice the layers."""
     layers, rows, columns = maps.shape

@@ -11,6 +11,7 @@ from urllib.parse import quote, unquote
 
 from rrvq_common.errors import RrvqError
 
+HEADEND_PORT, WEB_PORT = 7450, 7451
 CHANNEL_KEY = "rrvq-channel"
 MAX_ANNOUNCED_FRAMES = 256
 MAX_SYNDROME_RANGES = 4096
@@ -88,6 +89,24 @@ def is_loopback(address: str) -> bool:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
         return host.lower() == "localhost"
+
+
+def complete_address(text: str, scheme: str, usual_port: int | None) -> str:
+    """HOST:PORT from what a user typed, which may begin with `scheme://` and lack the port."""
+    given, marked, address = text.strip().rpartition("://")
+    if "@" in address:
+        raise RrvqError("an address takes no user or password: write HOST:PORT")
+    # No scheme turns TLS on, so one that promises it is not taken for the plain one.
+    if marked and given.lower() != scheme:
+        raise RrvqError(
+            f"{given}:// does not belong here: write HOST:PORT, and set TLS by its own options"
+        )
+    address = address.removesuffix("/")
+    is_host = re.fullmatch(r"[\w.-]+|\[[^\]]+\]", address) and not address.isdecimal()
+    if usual_port and (is_host or address in ("::", "::1")):
+        address = f"{address}:{usual_port}" if is_host else f"[{address}]:{usual_port}"
+    split_address(address)
+    return address
 
 
 def split_address(address: str) -> tuple[str, int]:

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any
 
-from rrvq_common.runtime.kernel_cache import ensure_kernel_cache
-
 if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
@@ -35,8 +33,6 @@ def compare(
     reference: str | PathLike[str], received: str | PathLike[str], *, profile: str = "default"
 ) -> Comparison:
     """Measure a received file against its reference. Raises RrvqError for an unusable input."""
-    # Numba reads its cache's folder when it is imported, so this comes first.
-    ensure_kernel_cache()
     from rrvq_common.reference.scheme import Scheme
     from rrvq_lab.comparison import CHANNEL, run_both_ends
     from rrvq_receiver.outputs import OutputPaths, frame_record
@@ -50,6 +46,6 @@ def compare(
                 maps[len(frames)] = result.mse
             frames.append(frame_record(result))
 
-    scheme = Scheme.for_channel(CHANNEL, profile)
+    scheme = Scheme.for_channel(CHANNEL, profile.lower())
     summary = run_both_ends(fspath(reference), fspath(received), scheme, OutputPaths(), keep)
     return Comparison(frames, maps, scheme.block, summary.to_json())

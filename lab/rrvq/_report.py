@@ -111,24 +111,26 @@ class Report:
 
 
 def report(
-    db: str = "sqlite:///rrvq-headend.db",
+    db: str | PathLike[str] = "sqlite:///rrvq-headend.db",
     *,
     policy: str | PathLike[str] | None = None,
     start: str | date | None = None,
     end: str | date | None = None,
+    period: str | date | None = None,
     channel: str | None = None,
     receiver: str | None = None,
     incidents: int = 10,
 ) -> Report:
     """Reckon the SLA report that `rrvq report` prints. Raises RrvqError for an unusable input.
 
-    `db` is a database's URL and `policy` a TOML file. `start` and `end` are `--from` and `--to`:
-    a date, a datetime or ISO text, in the policy's time zone unless it has an offset.
+    `db` is a database's URL or path, and `policy` a TOML file. `start` and `end` are `--from` and
+    `--to`: a date, a datetime or text, in the policy's time zone unless it has an offset. In their
+    place, `period` names one, such as "2027-03" or "last-month".
     """
     from pydantic import TypeAdapter
 
     from rrvq_common.storage.store import open_store
-    from rrvq_headend.reports.local_time import parse_time
+    from rrvq_headend.reports.local_time import parse_period
     from rrvq_headend.reports.policy import load_policy
     from rrvq_headend.reports.reckoning.report import Selection, build_report, check_names
     from rrvq_headend.reports.render.exports import as_object
@@ -137,11 +139,9 @@ def report(
         raise RrvqError(f"incidents must be 0 or more, not {incidents}")
     terms = load_policy(None if policy is None else fspath(policy))
     # The text of a date or a datetime is ISO 8601, so all three obey the command's rules.
-    start_s, end_s = (
-        None if at is None else parse_time(str(at), terms.zone) for at in (start, end)
-    )
-    selection = Selection(start_s, end_s, channel, receiver)
+    start, end, period = (None if at is None else str(at) for at in (start, end, period))
+    selection = Selection(*parse_period(start, end, period, terms.zone), channel, receiver)
     with open_store(fspath(db), create=False) as store:
         found = build_report(store, terms, selection, max_incidents=incidents)
-        check_names(found, store.database.name)
+        check_names(found, store)
     return TypeAdapter(Report).validate_python(as_object(found))

@@ -43,6 +43,7 @@ def run_both_ends(
     if all(source.is_standard_input for source in sources):
         raise RrvqError("only one of the two can come from standard input")
     paths.refuse_overwriting(*(source.location for source in sources))
+    paths.refuse_other_formats()
     with open_video(received, motion=True) as video:
         if video.live:
             raise RrvqError(f"{sources[1].name} is live: measure it with rrvq receiver")

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import socket
-from datetime import UTC, datetime
+from datetime import UTC
 from pathlib import Path
 
 import click
 
+from rrvq_common.errors import RrvqError
+from rrvq_common.notation import parse_moment
 from rrvq_common.runtime import options
 from rrvq_common.runtime.options import (
     max_kbps_option,
@@ -15,7 +17,8 @@ from rrvq_common.runtime.options import (
     output_options,
     source_options,
 )
-from rrvq_common.wire import name_in, quieten_grpc
+from rrvq_common.runtime.parameters import Address, Duration
+from rrvq_common.wire import HEADEND_PORT, name_in, quieten_grpc
 
 UNNAMED_CHANNEL = "unnamed"
 
@@ -24,8 +27,8 @@ def _unix_time(ctx: click.Context, param: click.Parameter, text: str | None) -> 
     if text is None:
         return None
     try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
+        moment = parse_moment(text)
+    except RrvqError:
         raise click.BadParameter(f"{text!r} is not a time like 2030-01-31T18:00:00Z") from None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
@@ -42,6 +45,7 @@ def _own_name(given: str | None, token: str | None) -> str:
 @click.option("--channel", metavar="NAME", help="The channel's name. Needed with --headend.")
 @click.option(
     "--headend",
+    type=Address("grpc", HEADEND_PORT),
     metavar="HOST:PORT",
     help="The headend. Without one, the no-reference metrics and the tracker work alone.",
 )
@@ -87,9 +91,9 @@ def _own_name(given: str | None, token: str | None) -> str:
 @click.option(
     "--duration",
     "duration_s",
-    type=click.FloatRange(0, min_open=True),
+    type=Duration(),
     metavar="SECONDS",
-    help="Stop after so long: by the clock if live, otherwise of video.",
+    help="Stop after so long, such as 90 or 5m: by the clock if live, otherwise of video.",
 )
 @source_options
 @max_kbps_option
@@ -155,4 +159,5 @@ def receiver(
         outputs=OutputPaths(**outputs),
     )
     watched.outputs.refuse_overwriting(parse_source(source).location)
+    watched.outputs.refuse_other_formats()
     click.echo(run_agent(settings, watched).to_text())

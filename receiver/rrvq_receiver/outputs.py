@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import json
+import struct
 import tempfile
 import zipfile
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import repeat
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,8 +20,10 @@ import numpy as np
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture, scaled
 from rrvq_common.media.timestamps import CLOCK_HZ
+from rrvq_common.notation import refuse_other_format
 from rrvq_common.results.second import Second
 from rrvq_receiver.frames import FrameResult
+from rrvq_receiver.record_file import RecordFile
 from rrvq_receiver.scoring.summary import Summary, finite_psnr_db, psnr_interval_db
 
 _Y4M_COLOURS = {
@@ -31,6 +36,16 @@ _Y4M_COLOURS = {
     "yuv420p10le": "420p10",
     "yuv422p10le": "422p10",
     "yuv444p10le": "444p10",
+}
+# A spooled map's line, rows and columns.
+_MAP_HEAD = struct.Struct("<QII")
+_JSON_LINES = ("jsonl", "ndjson", "json")
+_ENDINGS = {
+    "frames": _JSON_LINES,
+    "seconds": _JSON_LINES,
+    "maps": ("npz",),
+    "save_pictures": ("y4m",),
+    "summary": ("json",),
 }
 
 
@@ -50,6 +65,11 @@ class OutputPaths:
             if path.resolve() in taken:
                 raise RrvqError(f"{path} is already an input or another output of this run")
             taken.add(path.resolve())
+
+    def refuse_other_formats(self) -> None:
+        for name, endings in _ENDINGS.items():
+            if path := getattr(self, name):
+                refuse_other_format(f"--{name.replace('_', '-')}", path, endings)
 
 
 def frame_record(result: FrameResult) -> dict[str, Any]:
@@ -88,24 +108,22 @@ def second_record(second: Second) -> dict[str, Any]:
 
 
 class Outputs:
-    """The open output files of a run.
-
-    They are opened at once, so that a bad path is found before the work is done.
-    """
+    """The open output files of a run. One that cannot be written does not end the run."""
 
     def __init__(self, paths: OutputPaths, stack: ExitStack, summary: Summary) -> None:
-        def opened(path: Path | None) -> IO[bytes] | None:
-            return stack.enter_context(path.open("wb")) if path else None
+        def opened(path: Path | None) -> RecordFile | None:
+            return stack.enter_context(closing(RecordFile.create(path))) if path else None
 
         self._frames, self._seconds = opened(paths.frames), opened(paths.seconds)
         pictures, maps = opened(paths.save_pictures), opened(paths.maps)
         self._pictures = _PictureFile(pictures) if pictures else None
         self._maps = None
         if maps:
-            self._maps = _MapFile(stack.enter_context(tempfile.TemporaryFile()))  # noqa: SIM115
+            spool = RecordFile(f"the temporary file for {paths.maps}", _temporary_file)
+            self._maps = _MapFile(stack.enter_context(closing(spool)))
             stack.callback(self._maps.write_to, maps)
         if file := opened(paths.summary):
-            stack.callback(lambda: file.write(json.dumps(summary.to_json(), indent=2).encode()))
+            stack.callback(lambda: file.add(json.dumps(summary.to_json(), indent=2).encode()))
 
     def show(self, picture: Picture) -> None:
         if self._pictures:
@@ -119,17 +137,22 @@ class Outputs:
                 self._maps.add(frame)
 
 
-def _write_lines(file: IO[bytes] | None, records: Iterable[dict[str, Any]]) -> None:
+def _write_lines(file: RecordFile | None, records: Iterable[dict[str, Any]]) -> None:
     if file:
-        file.writelines(json.dumps(record).encode() + b"\n" for record in records)
-        file.flush()
+        for record in records:
+            file.add(json.dumps(record).encode() + b"\n")
+
+
+def _temporary_file() -> io.FileIO:
+    return tempfile.TemporaryFile(buffering=0)
 
 
 class _PictureFile:
     """A Y4M file. It has one size and format, so later pictures are converted to the first's."""
 
-    def __init__(self, file: IO[bytes]) -> None:
+    def __init__(self, file: RecordFile) -> None:
         self._file = file
+        self._unwritten_header = b""
         self._form: tuple[int, int, str] | None = None
 
     def write(self, picture: Picture) -> None:
@@ -138,18 +161,21 @@ class _PictureFile:
             self._form = form if form[2] in _Y4M_COLOURS else (*form[:2], "yuv444p")
             rate = Fraction(CLOCK_HZ, picture.duration)
             header = f"W{form[0]} H{form[1]} F{rate.numerator}:{rate.denominator}"
-            self._file.write(f"YUV4MPEG2 {header} Ip C{_Y4M_COLOURS[self._form[2]]}\n".encode())
+            colours = _Y4M_COLOURS[self._form[2]]
+            self._unwritten_header = f"YUV4MPEG2 {header} Ip C{colours}\n".encode()
         if form != self._form:
             picture = scaled(picture, *self._form)
-        self._file.write(b"FRAME\n")
-        self._file.writelines(plane.tobytes() for plane in picture.planes)
+        planes = (plane.tobytes() for plane in picture.planes)
+        if self._file.add(b"".join((self._unwritten_header, b"FRAME\n", *planes))):
+            self._unwritten_header = b""
 
 
 class _MapFile:
     """An .npz file of maps, spooled since its header needs their number and largest shape."""
 
-    def __init__(self, spool: IO[bytes]) -> None:
+    def __init__(self, spool: RecordFile) -> None:
         self._spool = spool
+        self._spooled = 0
         self._shape = (0, 0, 0)
         self._block = 0
 
@@ -158,13 +184,22 @@ class _MapFile:
         if mse is None:
             # An intact frame has no map and no error. An unmeasured one must not read as perfect.
             mse = np.full(result.grid.shape, 0 if result.estimate else np.nan, np.float32)
-        np.save(self._spool, mse)
         lines, rows, columns = self._shape
+        self._spooled += self._spool.add(
+            _MAP_HEAD.pack(lines, *mse.shape) + mse.astype("<f4").tobytes()
+        )
         self._shape = (lines + 1, max(rows, mse.shape[0]), max(columns, mse.shape[1]))
         self._block = result.grid.block
 
-    def write_to(self, file: IO[bytes]) -> None:
-        self._spool.seek(0)
+    def write_to(self, file: RecordFile) -> None:
+        try:
+            # With a buffer, a write that falls short is an error.
+            with open(file.opened().fileno(), "wb", closefd=False) as buffered:
+                self._pack(buffered)
+        except OSError as error:
+            file.leave_out(error)
+
+    def _pack(self, file: IO[bytes]) -> None:
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             with archive.open("block.npy", "w") as member:
                 np.save(member, self._block)
@@ -172,7 +207,20 @@ class _MapFile:
             with archive.open("mse.npy", "w", force_zip64=True) as member:
                 header = {"descr": "<f4", "fortran_order": False, "shape": self._shape}
                 np.lib.format.write_array_header_1_0(member, header)
-                for _ in range(self._shape[0]):
-                    mse, padded = np.load(self._spool), np.full(self._shape[1:], np.nan, "<f4")
+                for mse in self._maps():
+                    padded = np.full(self._shape[1:], np.nan, "<f4")
                     padded[: mse.shape[0], : mse.shape[1]] = mse
                     member.write(padded.tobytes())
+
+    def _maps(self) -> Iterator[np.ndarray]:
+        """Each line's map. One for which the spool had no room is empty, and so reads as NaN."""
+        nothing, done = np.empty((0, 0)), 0
+        if self._spooled:
+            self._spool.opened().seek(0)
+        for _ in range(self._spooled):
+            read = self._spool.opened().read
+            line, rows, columns = _MAP_HEAD.unpack(read(_MAP_HEAD.size))
+            yield from repeat(nothing, line - done)
+            yield np.frombuffer(read(4 * rows * columns), "<f4").reshape(rows, columns)
+            done = line + 1
+        yield from repeat(nothing, self._shape[0] - done)

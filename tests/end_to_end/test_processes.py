@@ -70,9 +70,9 @@ def test_wrong_calls_get_one_line_that_names_the_cause(headend, stream, tmp_path
         "not a video": ("compare", video, text),
         "no channel 'three'": ("receiver", video, "--channel=three", "--headend", headend.address),
         "in use": ("headend", "--channel", f"a={video}", "--listen", headend.address),
-        "database": ("receiver", video, "--channel", "one", "--db", "nonsense"),
+        "database": ("receiver", video, "--channel", "one", "--db", "non:sense"),
         "NAME=SOURCE": ("headend", "--channel", video),
-        "HOST:PORT": ("receiver", video, "--channel", "one", "--headend", "localhost"),
+        "HOST:PORT": ("receiver", video, "--channel", "one", "--headend", "localhost:"),
         "already an input": ("compare", video, text, "--frames", text),
     }
     for cause, arguments in cases.items():

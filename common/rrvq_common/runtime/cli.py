@@ -6,6 +6,7 @@ import copy
 import logging
 import os
 import sys
+from collections.abc import Callable
 from importlib.metadata import entry_points
 from typing import NoReturn
 
@@ -13,8 +14,8 @@ import click
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime import logs
-from rrvq_common.runtime.kernel_cache import ensure_kernel_cache
 from rrvq_common.runtime.options import LOG_OPTIONS
+from rrvq_common.runtime.parameters import Checked
 from rrvq_common.runtime.settings import SECTIONS, Configured, key_of
 
 COMMAND_GROUP = "rrvq.commands"
@@ -35,7 +36,7 @@ class _LazyGroup(click.Group):
         command = _load(cmd_name)
         if command and cmd_name in SECTIONS:
             return Configured(command, cmd_name, _keys_of)
-        return _borrowing(command) if command and cmd_name in _BORROWERS else command
+        return command and _each(command, _borrowing if cmd_name in _BORROWERS else Checked)
 
 
 def _load(name: str) -> click.Command | None:
@@ -52,10 +53,14 @@ def _keys_of(section: str) -> set[str]:
     return keys.union(_BORROWED) if section == "headend" else keys
 
 
+def _each(command: click.Command, wrap: Callable[[click.Command], click.Command]) -> click.Command:
+    if not isinstance(command, click.Group):
+        return wrap(command)
+    command.commands = {name: _each(each, wrap) for name, each in command.commands.items()}
+    return command
+
+
 def _borrowing(command: click.Command) -> click.Command:
-    if isinstance(command, click.Group):
-        command.commands = {name: _borrowing(each) for name, each in command.commands.items()}
-        return command
     return Configured(command, "headend", _keys_of, only=_BORROWED)
 
 
@@ -68,7 +73,6 @@ def rrvq() -> None:
 def main() -> None:
     # The matrices here are small: a BLAS thread pool would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    ensure_kernel_cache()
     logs.start()
     try:
         sys.exit(rrvq.main(prog_name="rrvq", standalone_mode=False))

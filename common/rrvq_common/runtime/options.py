@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from rrvq_common.runtime import logs
+from rrvq_common.runtime.parameters import Address
 
 HEADEND_DB = "sqlite:///rrvq-headend.db"
 RECEIVER_DB = "sqlite:///rrvq-receiver.db"
@@ -74,7 +75,10 @@ source_options = _group(
 
 metrics_options = _group(
     click.option(
-        "--metrics", metavar="HOST:PORT", help="Serve /metrics for Prometheus at this address."
+        "--metrics",
+        type=Address("http"),
+        metavar="HOST:PORT",
+        help="Serve /metrics for Prometheus at this address.",
     ),
     click.option(
         "--expose-metrics", is_flag=True, help="Allow --metrics beyond loopback, open to anyone."

@@ -16,8 +16,9 @@ import click
 from click.core import ParameterSource
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import is_bare_address, is_database_path, nearest
+from rrvq_common.runtime.parameters import Checked
 from rrvq_common.sources.source_spec import parse_source
-from rrvq_common.wire import split_address
 
 _RELATIVE_SQLITE = re.compile(r"sqlite(\+pysqlite)?:///(?!/|:memory:|file:|\?|\Z)")
 
@@ -39,7 +40,7 @@ def variable_of(key: str) -> str:
     return _PREFIX + key.upper()
 
 
-class Configured(click.Command):
+class Configured(Checked):
     """A command that also takes its options from variables and from a `--config` file.
 
     It takes its `section`'s settings, or `only` some of them. `keys_of` tells the keys that a
@@ -54,13 +55,9 @@ class Configured(click.Command):
         only: Collection[str] | None = None,
     ) -> None:
         self._section, self._keys_of = section, keys_of
-        self._settings = {
-            key_of(param): param
-            for param in command.params
-            if only is None or key_of(param) in only
-        }
+        keys = [key for key in map(key_of, command.params) if only is None or key in only]
         self._origins: dict[click.Parameter, str] = {}
-        taken = "settings" if only is None else ", ".join(self._settings)
+        taken = "settings" if only is None else ", ".join(keys)
         config = click.Option(
             ["--config"],
             metavar="FILE",
@@ -71,14 +68,8 @@ class Configured(click.Command):
             help=f"Read {taken} from [{section}] in this TOML file. Variables such as RRVQ_DB "
             "override it, and options override those.  [default: the file in RRVQ_CONFIG, if any]",
         )
-        super().__init__(
-            command.name,
-            context_settings=command.context_settings,
-            callback=command.callback,
-            params=[config, *command.params],
-            help=command.help,
-            epilog=command.epilog,
-        )
+        super().__init__(command, config)
+        self._settings = {key_of(each): each for each in self.params if key_of(each) in keys}
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         try:
@@ -157,14 +148,14 @@ class Configured(click.Command):
 
 
 def _suggestion(word: str, known: Collection[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), known, 1, 0.65)
-    return f": did you mean {close[0]}?" if close else ""
+    close = nearest(word, known)
+    return f": did you mean {close}?" if close else ""
 
 
 def from_variable(param: click.Parameter, text: str) -> str | list[str]:
     """An option's value from a variable. A repeatable option's is split as in a shell."""
     if not param.multiple:
-        return _checked(param, text)
+        return text
     try:
         return shlex.split(text)
     except ValueError as error:
@@ -197,8 +188,8 @@ def from_file(param: click.Parameter, key: str, value: object, folder: Path) -> 
 
 
 def _single(param: click.Parameter, key: str, value: object, folder: Path) -> str:
-    text = _checked(param, _text(param, value))
-    if isinstance(param.type, click.Path):
+    text = _text(param, value)
+    if isinstance(param.type, click.Path) or (key == "db" and is_database_path(text)):
         return str(folder / os.path.expanduser(text))
     if key == "db" and _RELATIVE_SQLITE.match(text):
         from sqlalchemy import make_url
@@ -208,7 +199,9 @@ def _single(param: click.Parameter, key: str, value: object, folder: Path) -> st
     if key in ("source", "channels"):
         source = parse_source(text)
         if not (source.scheme or source.is_standard_input or text.startswith(("file:", "pipe:"))):
-            return os.path.join(folder, os.path.expanduser(text))
+            path = os.path.join(folder, os.path.expanduser(text))
+            # As it stands, an address without its scheme is told what to add.
+            return text if is_bare_address(source.location) and not os.path.exists(path) else path
     return text
 
 
@@ -233,11 +226,4 @@ def _text(param: click.Parameter, value: object) -> str:
     # In double quotes, TOML reads the \t of a Windows path as a tab.
     if re.search(r"[\x00-\x1f]", text):
         raise RrvqError("has a control character: put a path with backslashes in 'single quotes'")
-    return text
-
-
-def _checked(param: click.Parameter, text: str) -> str:
-    """The text, checked if it is an address: later, nothing knows where a wrong one came from."""
-    if param.metavar == "HOST:PORT":
-        split_address(text)
     return text

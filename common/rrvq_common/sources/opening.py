@@ -7,7 +7,7 @@ import stat
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.sources.files import open_file
-from rrvq_common.sources.source_spec import Source, parse_source
+from rrvq_common.sources.source_spec import Source, parse_source, scheme_advice
 from rrvq_common.sources.video import Video
 
 __all__ = ["Video", "open_video"]
@@ -31,7 +31,7 @@ def open_video(
     try:
         return _open(parsed, motion=motion)
     except FileNotFoundError:
-        raise RrvqError(f"{parsed.name}: no such file") from None
+        raise RrvqError(f"{parsed.name}: no such file{scheme_advice(parsed.location)}") from None
     except OSError as error:
         raise RrvqError(f"cannot read {parsed.name}: {error.strerror}") from None
 

@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import is_bare_address
 
 _CHOICE = r"(?:(?:program|flow|interface)=[^#&,]*|live)"
 _CHOICES = re.compile(rf"#({_CHOICE}(?:[#&,]{_CHOICE})*)\Z")
@@ -58,11 +59,13 @@ def parse_source(text: str, **defaults: Any) -> Source:
     found = _CHOICES.search(text)
     if not found or os.path.exists(text):
         return Source(_located(text), **defaults)
-    choices = dict(defaults)
+    choices: dict[str, Any] = {}
     for choice in re.split("[#&,]", found[1]):
         key, _, value = choice.partition("=")
-        choices[key] = True if key == "live" else value if key == "interface" else _number(choice)
-    return Source(_located(text[: found.start()]), **choices)
+        chosen = True if key == "live" else value if key == "interface" else _number(choice)
+        if choices.setdefault(key, chosen) != chosen:
+            raise RrvqError(f"#{key}= is given twice with different values")
+    return Source(_located(text[: found.start()]), **defaults | choices)
 
 
 def with_choices(text: str, **defaults: Any) -> str:
@@ -71,6 +74,13 @@ def with_choices(text: str, **defaults: Any) -> str:
     chosen = {"program": source.program, "flow": source.flow, "interface": source.interface}
     words = [f"{key}={value}" for key, value in chosen.items() if value] + ["live"] * source.live
     return f"{source.location}#{'&'.join(words)}" if words else text
+
+
+def scheme_advice(location: str) -> str:
+    """The end of a message, for a file's name that looks like a stream's address; or else ""."""
+    slipped = re.match(r"(udp|rtp):?/{0,2}(?=[0-9@\[])", location, re.IGNORECASE)
+    scheme, address = (slipped[1], location[slipped.end() :]) if slipped else ("udp", location)
+    return f"; for a stream, write {scheme}://{address}" if is_bare_address(address) else ""
 
 
 def _located(text: str) -> str:

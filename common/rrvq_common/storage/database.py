@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sqlite3
 import threading
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import is_database_path
 
 BUSY_TIMEOUT_S = 30
 CONNECT_TIMEOUT_S = 10
@@ -26,7 +28,7 @@ _CONNECTION = {
     "tcp_user_timeout": str(1000 * STATEMENT_TIMEOUT_S),
     "client_encoding": "utf8",
 }
-_EXAMPLES = "sqlite:///FILE or postgresql://USER@HOST/DATABASE"
+_EXAMPLES = "a file's path, sqlite:///FILE or postgresql://USER@HOST/DATABASE"
 
 
 class Database:
@@ -174,6 +176,8 @@ def _configure_sqlite(connection: sqlite3.Connection, _record: object) -> None:
 
 
 def _parse(text: str) -> sa.URL:
+    if is_database_path(text):
+        return sa.URL.create("sqlite", database=os.path.expanduser(text))
     # No message repeats the text: in a broken URL there is no telling which part is the password.
     try:
         url = sa.make_url(text)

@@ -10,6 +10,7 @@ from enum import StrEnum
 import sqlalchemy as sa
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import did_you_mean
 from rrvq_common.results.codec import check_name
 from rrvq_common.storage.schema import tokens
 from rrvq_common.storage.store import Store
@@ -57,7 +58,9 @@ def revoke(store: Store, name: str) -> None:
     change = tokens.update().where(tokens.c.name == name, _VALID).values(revoked=int(time.time()))
     with store.database.writing() as connection:
         if not connection.execute(change).rowcount:
-            raise RrvqError("no valid token has that name: `rrvq token list` shows the names")
+            near = did_you_mean(name, connection.scalars(sa.select(tokens.c.name).where(_VALID)))
+            advice = near or ": `rrvq token list` shows the names"
+            raise RrvqError(f"no valid token has that name{advice}")
 
 
 def check(store: Store, token: str) -> Holder | None:

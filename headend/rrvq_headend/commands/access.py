@@ -8,7 +8,9 @@ from pathlib import Path
 
 import click
 
+from rrvq_common.notation import did_you_mean
 from rrvq_common.runtime import options
+from rrvq_common.runtime.parameters import WholeDuration
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +42,7 @@ _db_option = click.option(
 )
 @click.option(
     "--days",
-    type=click.IntRange(1, 36500),
+    type=WholeDuration(1, 36500, unit_s=86_400),
     default=3650,
     show_default=True,
     help="How long the certificate is valid.",
@@ -86,7 +88,10 @@ def list_tokens(name: str | None, db: str) -> None:
     from rrvq_common.storage.store import open_store
 
     with open_store(db, create=False) as store:
-        holders = [holder for holder in tokens.holders(store) if name in (None, holder.name)]
+        everyone = tokens.holders(store)
+    holders = [holder for holder in everyone if name in (None, holder.name)]
+    if name and not holders:
+        log.warning("no token has that name%s", did_you_mean(name, (h.name for h in everyone)))
     rows = [("name", "role", "issued", "revoked")]
     rows += [(h.name, h.role.value, _date(h.issued), _date(h.revoked)) for h in holders]
     width = max(len(row[0]) for row in rows)

@@ -13,13 +13,14 @@ import click
 
 from rrvq_common.runtime import options
 from rrvq_common.runtime.options import metrics_options, scheme_options
+from rrvq_common.runtime.parameters import Address, Duration
 from rrvq_common.sources.source_spec import parse_source
-from rrvq_common.wire import quieten_grpc
+from rrvq_common.wire import HEADEND_PORT, WEB_PORT, quieten_grpc
 from rrvq_headend.rpc.limits import Limits
 
 # Results expire in whole hours.
 EXPIRE_EVERY_S = 3600
-_DAYS = click.FloatRange(0, 36_500, min_open=True)
+_DAYS = Duration(0, 36_500, unit_s=86_400)
 log = logging.getLogger(__name__)
 
 
@@ -48,8 +49,9 @@ def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...])
 )
 @click.option(
     "--listen",
+    type=Address("grpc", HEADEND_PORT),
     metavar="HOST:PORT",
-    default="127.0.0.1:7450",
+    default=f"127.0.0.1:{HEADEND_PORT}",
     show_default=True,
     help="Where receivers connect. Port 0 takes any free one.",
 )
@@ -95,7 +97,12 @@ def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...])
     metavar="DAYS",
     help="Delete all older results, so that no report can cover them.  [default: never]",
 )
-@click.option("--web", metavar="HOST:PORT", help="Also serve the web page there.")
+@click.option(
+    "--web",
+    type=Address("http", WEB_PORT),
+    metavar="HOST:PORT",
+    help="Also serve the web page there.",
+)
 @click.option(
     "--policy",
     type=click.Path(dir_okay=False, path_type=Path),

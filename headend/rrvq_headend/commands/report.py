@@ -9,11 +9,13 @@ from pathlib import Path
 import click
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import refuse_other_format
 from rrvq_common.runtime.options import HEADEND_DB
 
 # 1 is an unusable input and 2 a wrong call, so a script can tell a breach from both.
 BREACH_STATUS = 3
 _FORMATS = ("table", "json", "csv", "html")
+_ENDINGS = {"txt": "table", "json": "json", "csv": "csv", "html": "html", "htm": "html"}
 _FILE = click.Path(dir_okay=False, path_type=Path)
 results_option = click.option(
     "--db",
@@ -41,6 +43,11 @@ results_option = click.option(
     help="An ISO date or time, in the policy's time zone unless it has an offset.",
 )
 @click.option("--to", "end", metavar="TIME", help="The period ends just before this.")
+@click.option(
+    "--period",
+    metavar="NAME",
+    help="In place of --from and --to: 2027-03, 2027-03-31, 2027-Q1, yesterday, last-month...",
+)
 @click.option("--channel", metavar="NAME", help="Only this channel.")
 @click.option("--receiver", metavar="NAME", help="Only this receiver.")
 @click.option(
@@ -62,6 +69,7 @@ def report(
     policy_file: Path | None,
     start: str | None,
     end: str | None,
+    period: str | None,
     channel: str | None,
     receiver: str | None,
     incidents: int,
@@ -70,23 +78,20 @@ def report(
 ) -> None:
     """Say whether each receiver and channel met its targets."""
     from rrvq_common.storage.store import open_store
-    from rrvq_headend.reports.local_time import parse_time
+    from rrvq_headend.reports.local_time import parse_period
     from rrvq_headend.reports.policy import load_policy
     from rrvq_headend.reports.reckoning.report import Selection, build_report, check_names
     from rrvq_headend.reports.render.exports import BOM, as_csv, as_json
     from rrvq_headend.reports.render.table import as_table
 
-    if output_format is None:
-        ending = output.suffix[1:].lower() if output else ""
-        output_format = ending if ending in _FORMATS else "table"
     # Or the collector walks all that was just imported, again and again as rows come in.
     gc.freeze()
     policy = load_policy(policy_file)
-    start_s, end_s = (None if at is None else parse_time(at, policy.zone) for at in (start, end))
-    selection = Selection(start_s, end_s, channel, receiver)
+    selection = Selection(*parse_period(start, end, period, policy.zone), channel, receiver)
     with open_store(db, create=False) as store:
         name = store.database.name
         _protect_inputs(output, Path(name), policy_file)
+        output_format = _format(output_format, output)
         if output_format == "html":
             from rrvq_headend.reports.render.document import MAX_STEPS, as_html
 
@@ -96,7 +101,7 @@ def report(
             page = as_html(found, store)
         else:
             found = build_report(store, policy, selection, max_incidents=incidents)
-    check_names(found, name)
+        check_names(found, store)
     if output_format == "csv":
         # Only a file is meant for Excel. On standard output the mark would disturb other programs.
         text = (BOM if output else "") + as_csv(found)
@@ -114,6 +119,18 @@ def report(
         click.echo(text.encode(), nl=False)
     if fail_on_breach and found.breached:
         sys.exit(BREACH_STATUS)
+
+
+def _format(chosen: str | None, output: Path | None) -> str:
+    """The format that was chosen, or else the one that the output's ending asks for."""
+    if output is None:
+        return chosen or "table"
+    refuse_other_format("--output", output, _ENDINGS)
+    ending = output.suffix[1:].lower()
+    # What follows the dot in report.2027-03 is no ending.
+    if not chosen and ending[:1].isalpha() and ending not in (*_ENDINGS, "text", "log", "out"):
+        raise RrvqError(f"there is no format .{ending}: give --format {'|'.join(_FORMATS)}")
+    return chosen or _ENDINGS.get(ending, "table")
 
 
 def _protect_inputs(output: Path | None, *inputs: Path | None) -> None:

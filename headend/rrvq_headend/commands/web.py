@@ -8,6 +8,8 @@ from pathlib import Path
 
 import click
 
+from rrvq_common.runtime.parameters import Address
+from rrvq_common.wire import WEB_PORT
 from rrvq_headend.commands.report import results_option
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -17,8 +19,9 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @results_option
 @click.option(
     "--listen",
+    type=Address("http", WEB_PORT),
     metavar="HOST:PORT",
-    default="127.0.0.1:7451",
+    default=f"127.0.0.1:{WEB_PORT}",
     show_default=True,
     help="Where browsers connect. Port 0 takes any free one.",
 )

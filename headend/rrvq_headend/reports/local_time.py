@@ -3,40 +3,58 @@
 from __future__ import annotations
 
 from bisect import bisect_left
-from datetime import UTC, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import did_you_mean, parse_moment
 from rrvq_common.results.codec import START_RANGE
 from rrvq_common.storage.ledger import DAY_S
 from rrvq_headend.reports import spans
+from rrvq_headend.reports.periods import NAMES, named_days
 from rrvq_headend.reports.policy import WEEKDAYS, Maintenance, Policy
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SECOND = timedelta(seconds=1)
 
 
-def parse_time(text: str, zone: ZoneInfo) -> int:
-    """An ISO 8601 date or time as Unix time. A date means the start of that day."""
-    text = text.strip()
-    try:
-        moment = datetime.fromisoformat(text.upper())
-    except ValueError:
+def parse_period(
+    start: str | None, end: str | None, name: str | None, zone: ZoneInfo
+) -> tuple[int | None, int | None]:
+    """A period's start and end in Unix time, from its two edges or from its name."""
+    if name is None:
+        start_s, end_s = (None if at is None else parse_time(at, zone) for at in (start, end))
+        return start_s, end_s
+    if start is not None or end is not None:
+        raise RrvqError("give either a period's name, or its start and end")
+    if not (days := named_days(name, datetime.now(zone).date())):
         raise RrvqError(
-            f"{text!r} is not a date or time like 2027-01-31, 2027-01-31T18:00 or 2027-01-31T18:00Z"
-        ) from None
+            f"{name!r} is not a period like 2027-01, 2027-01-31, 2027-Q1, 2027-W05, 2027, "
+            f"yesterday or last-month{did_you_mean(name, NAMES)}"
+        )
+    return _midnight(days[0], zone), _midnight(days[1], zone)
+
+
+def parse_time(text: str, zone: ZoneInfo) -> int:
+    """A time as Unix time. A date, or the name of another period, means its start."""
+    if days := named_days(text, datetime.now(zone).date()):
+        return _midnight(days[0], zone)
+    moment = parse_moment(text)
     if moment.tzinfo is None:
         moment = moment.replace(tzinfo=zone)
-        is_date = len(text) <= len("2027-01-31")
         # Such a time has two meanings or none, and a guess would move a period's edge by an hour.
-        if not is_date and moment.utcoffset() != moment.replace(fold=1).utcoffset():
+        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
             raise RrvqError(
                 f"the clocks of {zone} skip or repeat {text}: add an offset, like {moment:%z}"
             )
     return (moment - _EPOCH) // _SECOND
+
+
+def _midnight(day: date, zone: ZoneInfo) -> int:
+    return (datetime.combine(day, time(), zone) - _EPOCH) // _SECOND
 
 
 def local(unix_s: int, zone: ZoneInfo) -> datetime:

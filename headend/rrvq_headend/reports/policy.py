@@ -12,9 +12,10 @@ from typing import Annotated, Any, Literal, Self, get_args
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import pydantic
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import parse_moment
 from rrvq_common.runtime.toml_file import read_toml
 
 # Decimals, so that a figure exactly on its limit meets it: 99.9 has no exact float.
@@ -24,6 +25,7 @@ Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "satur
 CauseName = Literal["transmission", "freeze", "no_signal", "compression", "source"]
 OriginName = Literal["delivery", "upstream"]
 WEEKDAYS = get_args(Weekday)
+_ANY_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 
 
 class _Table(pydantic.BaseModel):
@@ -100,16 +102,16 @@ class Maintenance(_Table):
 
     start: datetime | time
     end: datetime | time
-    weekdays: tuple[Weekday, ...] = ()
+    weekdays: tuple[Annotated[Weekday, _ANY_CASE], ...] = ()
     channels: tuple[str, ...] = ()
 
     @field_validator("start", "end", mode="plain")
     @classmethod
     def _moment(cls, value: Any) -> datetime | time:
         if isinstance(value, str):
-            read = time if ":" in value[:3] else datetime
-            with suppress(ValueError):
-                value = read.fromisoformat(value.strip())
+            read = time.fromisoformat if ":" in value[:3] else parse_moment
+            with suppress(ValueError, RrvqError):
+                value = read(value.strip())
         if type(value) is date:
             value = datetime.combine(value, time())
         if not isinstance(value, datetime | time) or value.microsecond:
@@ -164,8 +166,8 @@ class Policy(_Table):
     """A contract's terms: which seconds count, their targets, and what a breach costs."""
 
     time_zone: str = "UTC"
-    causes: tuple[CauseName, ...] = Field(get_args(CauseName), min_length=1)
-    origins: tuple[OriginName, ...] = Field(("delivery",), min_length=1)
+    causes: tuple[Annotated[CauseName, _ANY_CASE], ...] = Field(get_args(CauseName), min_length=1)
+    origins: tuple[Annotated[OriginName, _ANY_CASE], ...] = Field(("delivery",), min_length=1)
     thresholds: Thresholds = Field(default_factory=lambda: Thresholds.model_validate({}))
     targets: Targets = Field(
         default_factory=lambda: Targets(

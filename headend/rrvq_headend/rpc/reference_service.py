@@ -14,6 +14,7 @@ import grpc
 
 from rrvq_common import wire
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import did_you_mean
 from rrvq_common.reference import announcement
 from rrvq_common.reference.projections import sample
 from rrvq_common.storage import records
@@ -58,7 +59,10 @@ class ReferenceService:
     async def consult(self, call: Call) -> None:
         if call.channel not in self._channels:
             known = ", ".join(map(repr, sorted(self._channels)[:20]))
-            message = f"the headend has no channel {call.channel[:100]!r}; it has {known}"
+            asked = call.channel[:100]
+            advice = did_you_mean(asked, self._channels)
+            has = f"{advice} It has" if advice else "; it has"
+            message = f"the headend has no channel {asked!r}{has} {known}"
             raise Refusal(grpc.StatusCode.NOT_FOUND, message)
         while (query := await call.read(pb.Query, wire.MAX_QUERY_BYTES)) is not None:
             call.end_in(self._limits.idle_s)

@@ -14,7 +14,7 @@ from rrvq_headend.reports.local_time import local
 from rrvq_headend.reports.reckoning.fleet import State
 from rrvq_headend.reports.reckoning.timeline import timeline
 from rrvq_headend.reports.render import document, exports
-from rrvq_headend.web.queries import Order, StateName, TheScope, matching, moment
+from rrvq_headend.web.queries import AnyCase, Order, StateName, TheScope, matching, moment
 from rrvq_headend.web.site import TheSite
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
@@ -87,7 +87,7 @@ def incident(scope: TheScope, at: str) -> Response:
 @router.get("/report")
 def report(
     scope: TheScope,
-    kind: Annotated[Literal["json", "csv", "html"], Query(alias="format")] = "json",
+    kind: Annotated[Literal["json", "csv", "html"], AnyCase, Query(alias="format")] = "json",
     incidents: Annotated[int, Query(ge=0, le=1000)] = 10,
 ) -> Response:
     site = scope.site

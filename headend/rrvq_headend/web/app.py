@@ -16,7 +16,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.render.document import TEMPLATES
-from rrvq_headend.web import access, api, pages
+from rrvq_headend.web import access, api, pages, queries
 from rrvq_headend.web.rendering import render
 from rrvq_headend.web.site import Site
 
@@ -45,7 +45,9 @@ def make_app(store: Store, policy: Policy, *, login: bool) -> FastAPI:
     app = FastAPI(openapi_url=None, redirect_slashes=False)
     app.state.site = Site(store, policy, login=login)
     for router in (pages.router, api.router):
-        app.include_router(router, dependencies=[Depends(access.admit)])
+        app.include_router(
+            router, dependencies=[Depends(access.admit), Depends(queries.refuse_unread)]
+        )
     if login:
         app.include_router(access.router)
     app.get("/static/{name}")(_static)

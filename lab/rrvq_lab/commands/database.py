@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import click
 
+from rrvq_common.runtime.parameters import WholeDuration
+
 _KINDS = ("sqlite", "postgresql")
 _database_option = click.option(
     "--database",
@@ -21,7 +23,7 @@ _database_option = click.option(
     "--receivers", type=click.IntRange(2, 10_000), default=1000, show_default=True, help="How many."
 )
 @click.option(
-    "--seconds", type=click.IntRange(5), default=120, show_default=True, help="From each of them."
+    "--seconds", type=WholeDuration(5), default=120, show_default=True, help="From each of them."
 )
 def ingest(kinds: tuple[str, ...], receivers: int, seconds: int) -> None:
     """Measure how fast a database takes uploads, and the bytes of a clean second."""
@@ -41,7 +43,13 @@ def ingest(kinds: tuple[str, ...], receivers: int, seconds: int) -> None:
     show_default=True,
     help="The size of a fleet. A thousand take 4 GB of disk.",
 )
-@click.option("--days", type=click.IntRange(1, 31), default=31, show_default=True, help="How long.")
+@click.option(
+    "--days",
+    type=WholeDuration(1, 31, unit_s=86_400),
+    default=31,
+    show_default=True,
+    help="How long.",
+)
 def reporting(kinds: tuple[str, ...], fleets: tuple[int, ...], days: int) -> None:
     """Time `rrvq report` over a generated month."""
     from rrvq_lab.benchmarks import reporting

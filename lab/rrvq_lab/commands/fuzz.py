@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import click
 
+from rrvq_common.runtime.parameters import Duration
+
 
 @click.command()
 @click.argument("targets", nargs=-1)
-@click.option(
-    "--seconds", type=click.FloatRange(1), default=20, show_default=True, help="For each target."
-)
+@click.option("--seconds", type=Duration(1), default=20, show_default=True, help="For each target.")
 @click.option("--seed", default=0, show_default=True, help="The same seed gives the same cases.")
 def fuzz(targets: tuple[str, ...], seconds: float, seed: int) -> None:
     """Feed mutated streams to the parsers in TARGETS, or to all of them."""

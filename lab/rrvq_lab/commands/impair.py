@@ -9,7 +9,11 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-_PERCENT = click.FloatRange(0, 100)
+from rrvq_common.notation import refuse_other_format
+from rrvq_common.runtime.parameters import Duration, Number, Percent
+from rrvq_common.sources.source_spec import scheme_advice
+
+_PERCENT = Percent()
 _POSITIVE = click.FloatRange(0, min_open=True)
 
 
@@ -25,7 +29,7 @@ _POSITIVE = click.FloatRange(0, min_open=True)
 @click.option(
     "--burst",
     metavar="N",
-    type=float,
+    type=Number(1),
     help="Lose N datagrams in a row on average.  [default: independent losses]",
 )
 @click.option(
@@ -51,7 +55,9 @@ _POSITIVE = click.FloatRange(0, min_open=True)
     help="Also play to URL without faults, as for a headend. May be repeated.",
 )
 @click.option("--speed", metavar="FACTOR", type=_POSITIVE, default=1, help="1 is real time.")
-@click.option("--duration", metavar="SECONDS", type=_POSITIVE, help="Play this much of the stream.")
+@click.option(
+    "--duration", metavar="SECONDS", type=Duration(), help="Play this much of the stream."
+)
 @click.option(
     "--ttl",
     metavar="N",
@@ -76,6 +82,8 @@ def impair(
     if "://" in target:
         _play(source, target, loss or "0", burst, seed, live)
         return
+    if advice := scheme_advice(target):
+        raise click.UsageError(f"{target} is an address{advice}, or for a file ./{target}")
     for name in live:
         if click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE:
             raise click.UsageError(f"--{name.replace('_', '-')} needs a udp:// or rtp:// TARGET")
@@ -84,6 +92,8 @@ def impair(
     if Path(target).is_dir():
         raise click.UsageError(f"{target} is a folder, not a file")
     refuse_overwriting(Path(loss), Path(target))
+    refuse_overwriting(source, Path(target))
+    refuse_other_format("TARGET", Path(target), ("ts", "m2ts", "mpg", "mpeg"))
     tally = datagrams.impair(source, Path(target), parse_loss(loss, burst), seed)
     click.echo(f"{click.format_filename(target)}: {tally}")
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import click
 
+from rrvq_common.runtime.parameters import WholeDuration
+
 
 @click.command()
 @click.option(
@@ -17,7 +19,7 @@ import click
 )
 @click.option(
     "--seconds",
-    type=click.IntRange(10, 100),
+    type=WholeDuration(10, 100),
     default=30,
     show_default=True,
     help="How long each run is measured.",

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import click
 
+from rrvq_common.runtime.parameters import Duration
+
 
 @click.command()
 @click.option(
-    "--minutes", type=click.FloatRange(1), default=60, show_default=True, help="How much video."
+    "--minutes", type=Duration(1, unit_s=60), default=60, show_default=True, help="How much video."
 )
 @click.option(
     "--loss", metavar="PERCENT|PATTERN_FILE", default="1", show_default=True, help="The loss."

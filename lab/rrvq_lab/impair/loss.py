@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import os
 import random
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import parse_number
 from rrvq_common.transport.mpegts.packets import PACKET_BYTES
 
 DATAGRAM_BYTES = 7 * PACKET_BYTES
@@ -79,11 +81,15 @@ Loss = RandomLoss | BurstyLoss | PatternLoss
 
 
 def parse_loss(text: str, burst: float | None = None) -> Loss:
-    """A percentage such as "0.5" or "3%", or else the path of a pattern file."""
+    """A percentage such as "0.5", "0,5" or "3%", or else the path of a pattern file.
+
+    Of a number and a file with the same name, 0.5 is the number, and 0,5 the file.
+    """
+    number, is_file = text.removesuffix("%"), os.path.exists(text)
     try:
-        percent = float(text.removesuffix("%"))
+        percent = parse_number(number) if "," in number and not is_file else float(number)
     except ValueError:
-        if not Path(text).exists():
+        if not is_file:
             raise RrvqError(f"the loss {text!r} is neither a percentage nor a file") from None
         if burst is not None:
             raise RrvqError("--burst needs a percentage: a pattern has its own bursts") from None

@@ -12,6 +12,7 @@ from urllib.parse import urlsplit
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.timestamps import CLOCK_HZ
+from rrvq_common.notation import parse_duration
 from rrvq_lab.impair.datagrams import Tally
 from rrvq_lab.impair.loss import Loss, RandomLoss
 
@@ -33,8 +34,8 @@ class Outage:
 
 def parse_outage(text: str) -> Outage:
     try:
-        numbers = [float(part) for part in text.split(":")]
-    except ValueError:
+        numbers = [parse_duration(part) for part in text.split(":")]
+    except RrvqError:
         numbers = []
     if len(numbers) not in (2, 3) or not (numbers[0] >= 0 and all(n > 0 for n in numbers[1:])):
         raise RrvqError(f"the outage {text!r} is not START:LENGTH[:EVERY] in seconds, such as 10:3")

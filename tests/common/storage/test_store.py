@@ -103,7 +103,7 @@ def test_a_late_acknowledgement_spares_newer_entries(store):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("results.db", "not valid"),
+        ("sqlite:results.db", "not valid"),
         ("postgresql://me:secret@localhost:port/db", "not valid"),
         ("postgresql://me:a@secret@localhost/db", "%40"),
         ("nosuch://me:secret@localhost/db", "nosuch is not supported"),

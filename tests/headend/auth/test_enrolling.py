@@ -31,7 +31,8 @@ def test_the_documented_commands_enrol_and_shut_out_a_home(tmp_path, monkeypatch
     token = run_rrvq(*issue[:-2]).stdout
     Path(issue[-1]).write_text(token)
     db = f"sqlite:///{next(tmp_path.glob('*.db'))}"
-    with running_headend({}, *serve[1:], "--listen", "127.0.0.1:0", db=db) as headend:
+    serve = [word.replace(":7450", ":0") for word in serve]
+    with running_headend({}, *serve[1:], db=db) as headend:
         receive = [word.replace("127.0.0.1:7450", headend.address) for word in receive]
         received = run_rrvq(*receive)
         with open_store(db) as store:
@@ -39,7 +40,8 @@ def test_the_documented_commands_enrol_and_shut_out_a_home(tmp_path, monkeypatch
         assert sum(second.frames - second.unmeasured_frames for second in seconds) == 60
         assert "not for --id 'home-18'" in error_line(*receive, "--id", "home-18")
         Path("other.crt").write_bytes(KeyPair.self_signed(["127.0.0.1"], 1).chain)
-        assert "not trusted" in error_line(*receive, "--ca", "other.crt")
+        trusting_other = ["other.crt" if word.endswith(".crt") else word for word in receive]
+        assert "not trusted" in error_line(*trusting_other)
         run_rrvq(*revoke)
         listed = run_rrvq(*listing).stdout
         assert re.search(r"home-17 +receiver +\S+Z +\S+Z", listed)

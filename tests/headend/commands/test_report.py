@@ -7,6 +7,7 @@ import pytest
 from click.testing import CliRunner
 from rich.cells import cell_len
 
+import rrvq
 from rrvq_common.errors import RrvqError
 from rrvq_common.storage.store import open_store
 from rrvq_headend.commands.report import report
@@ -183,3 +184,32 @@ def test_an_empty_database_says_what_to_do(tmp_path):
     open_store(url).close()
     assert "rrvq receiver" in run("--db", url)
     assert rows(url) == []
+
+
+def test_a_period_by_name_is_the_same_in_python(url):
+    path = url.removeprefix("sqlite:///")
+    row = rows(path, "--period", "2027-01", "--policy", POLICY)[1]
+    assert row == rows(url, "--from", "2027/1/1", "--to", "2027-02", "--policy", POLICY)[1]
+    same = rrvq.report(path, period="2027-01", policy=POLICY).rows[1]
+    assert (same.start.isoformat(), same.end.isoformat()) == (row["start"], row["end"])
+    assert same.measured_s + same.no_reference_s == 4
+
+
+def test_mistyped_names_are_told_the_nearest(url):
+    with pytest.raises(RrvqError, match=r"'Celar' .* did you mean 'cellar' and 'two'\?"):
+        rrvq.report(url, receiver="Celar", channel="tow")
+
+
+@pytest.mark.parametrize("given", ["r.xlsx", "r.PDF --format=html", "r.unheard"])
+def test_an_ending_that_we_lack_is_refused(url, tmp_path, given):
+    name, *more = given.split()
+    with pytest.raises(RrvqError, match=name[1:].lower()):
+        run("--db", url, "--output", tmp_path / name, *more)
+    assert not (tmp_path / name).exists()
+
+
+@pytest.mark.parametrize("name", ["r.htm", "r.txt", "r.2027-01", "r"])
+def test_other_endings_give_what_they_suggest(url, tmp_path, name):
+    run("--db", url, "--output", tmp_path / name)
+    text = (tmp_path / name).read_text()
+    assert "<html" in text if name == "r.htm" else text == run("--db", url)

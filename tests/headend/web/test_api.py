@@ -181,11 +181,11 @@ def test_the_report_and_its_downloads_are_those_of_the_command(old, stored):
 @pytest.mark.parametrize(
     ("address", "status", "words"),
     [
-        ("report?from=yesterday", 400, "from: 'yesterday' is not a date"),
+        ("report?from=soon", 400, "from: 'soon' is not a date"),
         ("report?from=2023-01-02&to=2023-01-01", 400, "must end after"),
         ("report?from=0001-01-01", 400, "calendar"),
         ("report?from=1000-01-01", 400, "100 years"),
-        ("report?last=1w", 400, "like 15m"),
+        ("report?last=1y", 400, "like 15m"),
         ("report?last=1h&to=2023-01-01", 400, "either"),
         ("report?format=pdf", 400, "format:"),
         ("report?receiver=%00", 404, "no results for the receiver"),

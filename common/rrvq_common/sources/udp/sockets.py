@@ -20,7 +20,16 @@ Ip = ipaddress.IPv4Address | ipaddress.IPv6Address
 VLC_PORT = 1234
 _OPTIONS = ("sources", "localaddr", "iface")
 # FFmpeg's options, which are accepted and ignored so that its URLs work here too.
-_HARMLESS = ("pkt_size", "fifo_size", "overrun_nonfatal", "reuse", "buffer_size", "ttl")
+_HARMLESS: tuple[str, ...] = (
+    "pkt_size",
+    "fifo_size",
+    "overrun_nonfatal",
+    "reuse",
+    "buffer_size",
+    "ttl",
+)
+# After these FFmpeg gives up, but to a monitor silence is an outage to be measured.
+_HARMLESS += ("timeout", "rw_timeout")
 _URL_FORM = re.compile(
     r"(?:udp|rtp)://(?:(?P<senders>[^@/?]*)@)?(?P<host>\[[^\]]*\]|[^:/?\[\]@]*)"
     r"(?::(?P<port>[0-9]{1,5}))?/?(?:\?(?P<query>[^#]*))?",
@@ -72,7 +81,10 @@ def parse_address(url: str, interface: str | None = None) -> Address:
             f"{url} is not like udp://239.1.1.1:1234, udp://@:1234 or udp://[ff05::1]:1234"
         )
     senders = form["senders"] or ""
-    for name, value in parse_qsl(form["query"] or "", keep_blank_values=True):
+    query = parse_qsl(form["query"] or "", keep_blank_values=True)
+    for name, value in query:
+        if name in _OPTIONS and name != "sources" and value != dict(query)[name]:
+            raise RrvqError(f"{url}: the option {name} is given twice with different values")
         if name not in _OPTIONS + _HARMLESS:
             raise RrvqError(f"{url}: unknown option {name!r}; there are {', '.join(_OPTIONS)}")
         if name in _OPTIONS and not value:

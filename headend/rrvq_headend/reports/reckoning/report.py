@@ -12,6 +12,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import did_you_mean, nearest
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports import local_time, spans
 from rrvq_headend.reports.policy import Policy
@@ -125,17 +126,34 @@ def build_report(
     return Report(policy, selection, tuple(rows), incidents)
 
 
-def check_names(report: Report, database: str) -> None:
+def no_results(receiver: str | None, channel: str | None, feeds: Sequence[Feed]) -> str:
+    """The words for names that no feed has, with the nearest that one has."""
+    names = {"receiver": receiver, "channel": channel}
+    given = {kind: name for kind, name in names.items() if name is not None}
+    wanted = " and ".join(f"the {kind} {name!r}" for kind, name in given.items())
+    near = " and ".join(
+        repr(close)
+        for kind, name in given.items()
+        if name not in (known := {getattr(feed, kind) for feed in feeds})
+        and (close := nearest(name, known))
+    )
+    return f"no results for {wanted}" + (f": did you mean {near}?" if near else "")
+
+
+def check_names(report: Report, store: Store) -> None:
     """Catch mistyped names: refuse a selection without results, and warn of one in the policy."""
-    filters = {"receiver": report.selection.receiver, "channel": report.selection.channel}
-    wanted = [f"the {kind} {each!r}" for kind, each in filters.items() if each is not None]
-    if wanted and not report.rows:
-        raise RrvqError(f"{database} has no results for {' and '.join(wanted)}")
-    if not wanted:
+    names = report.selection.receiver, report.selection.channel
+    if names != (None, None) and not report.rows:
+        with store.database.reading() as connection:
+            feeds = list_feeds(connection, None)
+        raise RrvqError(f"{store.database.name} has {no_results(*names, feeds)}")
+    if names == (None, None):
         # A misspelt channel would silently lose its maintenance windows.
         named = {each for window in report.policy.maintenance for each in window.channels}
-        for each in sorted(named - {row.channel for row in report.rows}):
-            log.warning("the policy has maintenance for %r, but no such channel has results", each)
+        known = {row.channel for row in report.rows}
+        for each in sorted(named - known):
+            message = "the policy has maintenance for %r, but no such channel has results%s"
+            log.warning(message, each, did_you_mean(each, known))
 
 
 def _channel(

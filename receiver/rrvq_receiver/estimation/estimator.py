@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import platform
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Protocol
 
 from rrvq_common.errors import RrvqError
@@ -50,6 +52,11 @@ def estimator_for(scheme: Scheme | None, budget: Budget) -> Estimator:
         return FusedEstimator(scheme, load_models(), Dispatcher(scheme, budget).begin)
     if budget.capped:
         raise RrvqError("--max-kbps needs the default profile, but the headend serves `paper`")
+    if find_spec("ldpc") is None:
+        raise RrvqError(
+            f"the `paper` profile needs the package ldpc, which this {platform.machine()} machine "
+            "lacks: use the default profile, or `pip install ldpc`, which may need a C++ compiler"
+        )
     # Importing `ldpc` takes seconds, which only this profile should pay.
     from rrvq_receiver.estimation.paper.estimator import PaperEstimator
 

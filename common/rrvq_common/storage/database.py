@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sqlite3
 import threading
@@ -13,6 +14,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.notation import is_database_path
 
 BUSY_TIMEOUT_S = 30
 CONNECT_TIMEOUT_S = 10
@@ -35,7 +37,7 @@ _SETTINGS = {
 }
 # In libpq's `options`, a backslash makes the next character part of the word.
 _OPTION = re.compile(r"(?:-c\s*|--)([\w.-]+)=((?:\\.|\S)*)|(?:\\.|\S)+", re.DOTALL)
-_EXAMPLES = "sqlite:///FILE or postgresql://USER@HOST/DATABASE"
+_EXAMPLES = "a file's path, sqlite:///FILE or postgresql://USER@HOST/DATABASE"
 
 
 class Database:
@@ -211,6 +213,8 @@ def _configure_sqlite(connection: sqlite3.Connection, _record: object) -> None:
 
 
 def _parse(text: str) -> sa.URL:
+    if is_database_path(text):
+        return sa.URL.create("sqlite", database=os.path.expanduser(text))
     # No message repeats the text: in a broken URL there is no telling which part is the password.
     try:
         url = sa.make_url(text)

@@ -152,6 +152,8 @@ def reckon(
         for targets in (policy.targets.psnr_db, policy.targets.score)
     )
     gap_s = 0 if policy.thresholds.are_covered(measured_s, due_s) else due_s - measured_s
+    # Clean seconds alone would call a picture perfect whose bad ones all lack an estimate.
+    has_mse = bool(estimated_s and (len(mse) or not unestimated_s))
     return Figures(
         measured_s=measured_s,
         no_reference_s=stored_s - measured_s,
@@ -163,8 +165,8 @@ def reckon(
         excused_s=int(counts[(kinds >= ledger.ERRORED) & ~counted].sum()),
         damaged_frames=int(faults.records["damaged_frames"][inside].sum()),
         missing_frames=int(faults.records["missing_frames"][inside].sum()),
-        mean_mse=six_digits(mse.sum(dtype=float) / estimated_s) if estimated_s else None,
-        worst_mse=worst_mse(0) if estimated_s else None,
+        mean_mse=six_digits(mse.sum(dtype=float) / estimated_s) if has_mse else None,
+        worst_mse=worst_mse(0) if has_mse else None,
         mean_score=_mean_score(scores),
         causes=by_name(by_cause),
         psnr_percentiles_db={each: by_psnr.at(each) for each in psnr_at},

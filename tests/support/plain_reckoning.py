@@ -127,6 +127,8 @@ def reckon(seconds, policy, period):
                 incidents.append((began, start + 1, bad_s + 1))
     errors = [mse for mse in map(mse_of, judged) if mse is not None]
     psnrs = [10 * math.log10(255**2 / mse) if mse else math.inf for mse in errors]
+    if not any(errors) and len(errors) < len(judged):
+        errors = []
     scores = [each.score for each in judged if each.score]
     return {
         "totals": +totals,

@@ -22,6 +22,7 @@ from rrvq_common.reference.scheme import Scheme
 from rrvq_common.results.second import Estimate, Second
 from rrvq_common.sources.live import Inbox, LiveEvents
 from rrvq_common.storage.store import Store
+from rrvq_common.transport.figures import BYTES
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_common.v1.results_pb2 import UploadReply, UploadRequest
 from rrvq_lab.simulation.headend import (
@@ -242,7 +243,7 @@ class Home:
             arrival_s = (slot.picture.arrival_s or 0) - clock.trim_s - clock.base_s + EPOCH_S
             run.shown.append((slot.time_s, arrival_s, truth))
         timing = (slot.time_s, slot.duration_s, slot.channel_time_s)
-        seen = Observation(0, slot.match, *timing, _APPEARANCE, _GRID, {})
+        seen = Observation(0, slot.match, *timing, _APPEARANCE, _GRID, {BYTES: 1000 * slot.fresh})
         if needs_marks(slot.match) and not slot.picture.shows_loss:
             # The tracker follows the losses that the transport saw.
             fates = (self.fates.get(number) for number, _ in truth.flaws)

@@ -127,7 +127,9 @@ class Oracle:
         if verdict == "errored" and not at_home:
             return "the home received it whole"
         # Faults at both ends at once cannot be told from one before both.
-        both = at_home and self._struck(
+        before_the_start = at_s < 5 + abs(self._scenario.delay_s)
+        both = at_home and before_the_start
+        both |= at_home and self._struck(
             at_s, (*_AT_HEADEND, Kind.DEAD_AIR, Kind.UPSTREAM_LOSS), 5 + abs(self._scenario.delay_s)
         )
         if verdict == "upstream" and not (upstream or both):

@@ -88,9 +88,7 @@ class Aligner:
             return
         if isinstance(seen.match, Match) and seen.match.anew:
             yield from self._void_probation()
-        if identity is Identity.CONFIRMED or not (
-            self._probation or identity is not Identity.NEUTRAL
-        ):
+        if identity is Identity.CONFIRMED or (identity is Identity.NEUTRAL and not self._probation):
             held, self._probation = self._probation, []
             for each in (*held, seen):
                 yield from self._show(each)

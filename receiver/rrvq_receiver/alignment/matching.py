@@ -35,7 +35,7 @@ _STEADY_S = 3
 # A live headend may have lost one picture or two on its own feed.
 _MISSES_TO_DISOWN = 3
 # Other timestamps than the known ones are believed once no better match has shown for this long.
-# It takes less if they are too far off for another lap that the headend could still have.
+# At first it takes less, if they are too far off for another lap that the headend could still have.
 CONFIRM_S, CONFIRM_FAR_S, _LONGEST_LAP_S = 15, 1, 120
 _SOUND = (Condition.WHOLE, Condition.SUSPECT)
 
@@ -133,9 +133,12 @@ class Matcher:
 
     def release(self, lock: Lock = Lock.SEARCHING) -> None:
         """Give the position up."""
-        if self._window and self.lock.holds:
-            self._not_before = self._window.first
-        self.lock, self._window = lock, None
+        self._not_before, self.lock, self._window = self._unaccounted, lock, None
+
+    @property
+    def _unaccounted(self) -> int | None:
+        """The first frame after those that a firm lock has accounted for."""
+        return self._window.first if self._window and self.lock.holds else self._not_before
 
     def match(self, sighting: Sighting) -> Asking[Match | Miss]:
         if self.lock is Lock.GUESSED:
@@ -152,6 +155,8 @@ class Matcher:
             # No more pictures can be lacking than fit into the headend's pauses.
             lacking_s = sum(frame.pause_s for frame in window.at_hand(NEAR_FRAMES))
             found = Miss.NO_REFERENCE if self._unannounced_s > lacking_s + DARK_S else found
+        if found is Miss.LATE and self._cautious and self.lock is Lock.AMBIGUOUS:
+            found = Miss.NO_REFERENCE
         if self.lock is Lock.PRESUMED and isinstance(found, tuple):
             self.lock = self._tested(*found, sighting)
         if self._wants_search(found, sighting):
@@ -221,10 +226,12 @@ class Matcher:
 
     def _locate(self, sighting: Sighting, *, patient: bool) -> Locate:
         self._unasked = 0
-        first = self._window.first if self._window and self.lock.holds else self._not_before
         pts = sighting.picture.pts
         return Locate(
-            sighting, None if pts is None else pts - (self.known_offset or 0), first, patient
+            sighting,
+            None if pts is None else pts - (self.known_offset or 0),
+            self._unaccounted,
+            patient,
         )
 
     def _wants_search(self, found: tuple[Announced, Basis] | Miss, sighting: Sighting) -> bool:
@@ -237,10 +244,9 @@ class Matcher:
         frame, basis = found
         novel = sighting.digest not in self._recent
         if self.lock is Lock.AMBIGUOUS:
-            rested = self._unasked >= ASK_EVERY_FRAMES
-            return basis is not Basis.DIGEST or (
-                rested and (novel or self._ambiguous_s < CONFIRM_S)
-            )
+            promising = novel or self._ambiguous_s < CONFIRM_S
+            rested = self._unasked >= ASK_EVERY_FRAMES * (1 if promising else 4)
+            return basis is not Basis.DIGEST or rested
         if basis is Basis.TIMESTAMP:
             # Nothing explains why it differs, unless it is another frame.
             return novel and sighting.home is Reception.WHOLE and frame.condition is Condition.WHOLE
@@ -264,7 +270,11 @@ class Matcher:
             else abs(ticks_between(frame.pts + (self.known_offset or 0), pts)) / CLOCK_HZ
         )
         as_known = off_s == 0
-        needed_s = CONFIRM_S if off_s < _LONGEST_LAP_S else CONFIRM_FAR_S
+        if self._cautious and not as_known and where.frame < (self._unaccounted or 0):
+            # The home has shown that frame already, so this is the next lap of a loop.
+            return None
+        far = self.known_offset is None and off_s > _LONGEST_LAP_S
+        needed_s = CONFIRM_FAR_S if far else CONFIRM_S
         confirmed = goes_on and (self.lock is Lock.LOCKED or self._ambiguous_s >= needed_s)
         sure = not where.ambiguous and (as_known or confirmed or not self._cautious)
         if only_if_sure and not sure:
@@ -272,6 +282,7 @@ class Matcher:
         # Frames are missing only between two matches that are both sure.
         anew = window is not self._window or not (goes_on or (sure and self.lock is Lock.LOCKED))
         if anew:
+            self._not_before = self._unaccounted
             while window.first < frame.frame:
                 window.pop()
             self._window, self._offset, self._trust, self._ambiguous_s = window, None, 1.0, 0

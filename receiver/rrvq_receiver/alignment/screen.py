@@ -77,15 +77,15 @@ class Screen:
         """The slots up to that of a matched picture. `gap` is what would explain a lacking frame.
 
         A match that is not `timed` may be of another moment with the same picture, so the channel's
-        condition there says nothing.
+        condition and its frames before there say nothing.
         """
         picture, due = sighting.picture, match.announced
         self.timeline.begin(picture.arrival_s)
         if self._held is not None:
-            if match.anew:
+            if match.anew or not timed:
                 yield from self._timestamp_gap(picture, gap)
             elif match.skipped or due.pause_s:
-                yield from self._lacking(match, picture.arrival_s, gap, timed=timed)
+                yield from self._lacking(match, picture.arrival_s, gap)
             yield from self._catch_up(picture.arrival_s)
         identical = finding.picture is Comparison.IDENTICAL
         time_s = self.timeline.stamp_arrived(due.duration, due.pts, picture.arrival_s)
@@ -121,9 +121,7 @@ class Screen:
         self._hold(sighting)
         yield self._slot(FrameMatch(None, fresh=True, home=home, channel=channel), time_s)
 
-    def _lacking(
-        self, match: Match, arrival_s: float | None, gap: Reception, *, timed: bool
-    ) -> Iterator[Slot]:
+    def _lacking(self, match: Match, arrival_s: float | None, gap: Reception) -> Iterator[Slot]:
         """The frames that no picture came for, and the headend's pauses between them."""
         frames = [*match.skipped, match.announced]
         length_s = sum(frame.pause_s + frame.duration / CLOCK_HZ for frame in frames)
@@ -136,16 +134,14 @@ class Screen:
                 if self.timeline.room_s(arrival_s) < frame.duration / CLOCK_HZ / 2:
                     break
                 absent = home is Reception.DARK and frame.pause_s >= DARK_S / 2
-                channel = Condition.ABSENT if absent else Condition.DAMAGED
-                yield self._filler(home, channel if timed else Condition.UNKNOWN)
+                yield self._filler(home, Condition.ABSENT if absent else Condition.DAMAGED)
             if frame is not match.announced:
                 soon = frames[index : index + round(DARK_S * CLOCK_HZ / frame.duration) + 1]
                 near = any(each.pause_s >= DARK_S / 2 for each in soon)
                 # Frames that may be out of order must not push the timeline beyond the arrivals.
                 slack_s = JITTER_S if frame.condition is Condition.WHOLE else 0
                 by_s = None if arrival_s is None else arrival_s + slack_s
-                slot = self._missing(frame, home, near_absence=near, by_s=by_s)
-                yield slot if timed else slot._replace(match=_untimed(slot.match))
+                yield self._missing(frame, home, near_absence=near, by_s=by_s)
 
     def _timestamp_gap(self, picture: Picture, gap: Reception) -> Iterator[Slot]:
         """The frames that the timestamps say are lacking, where there is no reference to ask."""
@@ -188,22 +184,16 @@ class Screen:
         time_s = self.timeline.stamp(due.duration, due.pts, by_s=by_s)
         moved = self._take(due)
         absent = home is Reception.DARK and (near_absence or self._since_absence_s < RESTART_S)
-        channel, differs = (
-            Condition.ABSENT if absent else due.condition,
-            due.digest != self._held_digest,
+        facts = FrameMatch(
+            due,
+            fresh=False,
+            home=home,
+            picture=Comparison.DIFFERENT,
+            channel=Condition.ABSENT if absent else due.condition,
+            differs=due.digest != self._held_digest,
+            source_moved=moved,
         )
-        return self._slot(
-            FrameMatch(
-                due,
-                fresh=False,
-                home=home,
-                picture=Comparison.DIFFERENT,
-                channel=channel,
-                differs=differs,
-                source_moved=moved,
-            ),
-            time_s,
-        )
+        return self._slot(facts, time_s)
 
     def _filler(self, home: Reception, channel: Condition) -> Slot:
         assert self._held is not None

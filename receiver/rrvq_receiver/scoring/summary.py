@@ -68,6 +68,7 @@ class Summary:
         if not self._started:
             second = replace(
                 second,
+                damaged_frames=0,
                 missing_frames=0,
                 unmeasured_frames=second.frames,
                 upstream_frames=0,

@@ -1,4 +1,21 @@
-"""Seconds and their maps as they are uploaded and stored, and the limits on their values."""
+"""Seconds and their maps as they are uploaded and stored, and the limits on their values.
+
+A map has one byte a block, row by row, in raw DEFLATE (RFC 1951): `round(5 × log10(MSE)) + 4`,
+clipped to 0 to 28. Byte n reads back as `10^((n − 4) / 5)`, and 0 as 0. So an MSE from 0.2 to 255²
+is kept within 1 dB. Data that does not fill the map's stated shape exactly is refused.
+
+Without score and metrics, a clean second's message is 10 bytes. With a generated 22×18 map it is
+under 160 if a third is damaged, and under 300 if all is (`pytest tests/common/results/test_codec.py
+-k sizes`).
+
+The limits on an upload's values:
+
+- A receiver's or channel's name: 1 to 200 characters, none a control character.
+- One call: 1,000 results, and 4,000,000 blocks in all its maps.
+- A result: in the years 1 to 9999, with at most 10,000 frames. Shares from 0 to 1, MSE from 0 to
+  10⁹, score from 1 to 5, and at most 256 metrics, each from −65,504 to 2⁵³.
+- A map: 1 to 65,536 blocks, with a side of at most 256 pixels.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,14 @@
-"""The metrics that a second may carry, and the few bytes that they are packed into."""
+"""The metrics that a second may carry, and the few bytes that they are packed into.
+
+Metrics are known by their position in `METRICS`. They are packed as a byte n, then n bytes with two
+bits for each position (lowest first), then the values. The bits mean:
+
+- 0: absent or not finite. 1: zero. Neither has a value.
+- 2: a whole number, as a Protocol Buffers varint. Fractions above 65,504 are rounded to one.
+- 3: any other, in IEEE half precision, little-endian: within 0.05% or 3×10⁻⁸.
+
+Fifteen metrics below 16,384 take at most 35 bytes.
+"""
 
 from __future__ import annotations
 
@@ -78,7 +88,7 @@ _NUMBERS = {name: number for number, name in enumerate(_NAMES)}
 
 
 def encode_metrics(metrics: Mapping[str, float]) -> bytes:
-    """A second's metrics as bytes, in the layout of docs/reference/storage.md.
+    """A second's metrics as bytes, in the layout at the top of this module.
 
     Whole numbers from 0 up stay exact. A value that is not finite is left out.
     """

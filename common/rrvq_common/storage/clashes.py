@@ -1,4 +1,10 @@
-"""Which of two results for one second counts, alike everywhere and in any order of arrival."""
+"""Which of two results for one second counts, alike everywhere and in any order of arrival.
+
+The result with more measured frames counts. Ties go to more damaged and missing frames, the higher
+MSE, the higher hash of the figures, and last the one with metrics and a map. Once a second's detail
+has expired, it stands. A later result is then set aside if its kind, cause or score differs, and
+otherwise dropped.
+"""
 
 from __future__ import annotations
 

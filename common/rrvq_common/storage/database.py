@@ -1,4 +1,10 @@
-"""A database URL made into transactions, with failures as one line that holds no password."""
+"""A database URL made into transactions, with failures as one line that holds no password.
+
+For the sake of poolers in transaction mode, no statement is prepared and nothing is kept in a
+session. Our own settings, and each `-c NAME=VALUE` in the URL's `options`, are set anew for each
+transaction; other words there are sent at start-up. Writers lock feeds in one order, so they cannot
+deadlock.
+"""
 
 from __future__ import annotations
 

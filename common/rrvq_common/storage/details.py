@@ -1,4 +1,12 @@
-"""Whole results to and from the rows of `details` and `maps`."""
+"""Whole results to and from the rows of `details` and `maps`.
+
+`details` has a row for each minute of a feed, or for each upload until the minute is complete. Its
+`data` is a byte n, then entries: the second within its minute (1 byte), a length (2), and a
+`SecondResult` message without `start` and map. With n = 0 they follow plainly. Otherwise n entries
+are padded with zeros to one width, and deflated column by column.
+
+`maps` has a row for each errored second: its worst frame's `BlockMap` message.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,15 @@
 """What reports need of each second, as arrays and as the bytes of `states`, `faults` and `hours`.
 
 No threshold is applied here, so any policy can be applied later.
-docs/reference/storage.md has the layouts.
+
+- `states` has a row for each quarter hour: 900 states of 16 bits, deflated, all low bytes first. A
+  state is kind × 4096 + cause × 512 + the score in hundredths. Kinds: 0 absent, 1 no reference, 2
+  clean, 3 errored, 4 upstream.
+- `faults` has a row for each quarter hour with damage, loss or upstream seconds: 36 bytes for each
+  such second, as `FAULT`. An absent MSE is NaN, and lost packets stop at 65,535.
+- `hours` has a row for each hour. `histogram` has 16-bit pairs of a state and its seconds, and
+  `measured` of the start and end of each measured run. `first` and `last` are the offsets of its
+  first and last stored second.
 """
 
 from __future__ import annotations

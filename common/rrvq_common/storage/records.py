@@ -2,6 +2,10 @@
 
 A second's verdict is a function of the result that its home sent and of the record, and neither is
 changed by settling. So a second counts once, however often and in whatever order it is settled.
+
+Settling changes the ledger alone, and the detail keeps what the home sent. A row of `records` is a
+quarter hour of a channel: 900 bytes, deflated. 0 is not run, 1 still, 2 black, 3 whole, 4 unsure, 5
+damaged and 6 absent.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""The tables as they are today. Every change here needs a migration."""
+"""The tables as they are today. Every change here needs a migration.
+
+One transaction writes all of a result's tables. `start` is Unix time, packed numbers are
+little-endian, and DEFLATE is raw (RFC 1951).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""Borer's jerkiness: how long each picture stays, times how far the next one jumps."""
+"""Borer's jerkiness: how long each picture stays, times how far the next one jumps.
+
+Where we had to choose, in following Ramancha's thesis:
+
+The curve's a is p_y / p_x^b, which alone makes it continuous. Motion intensity is the RMS
+difference per pixel, as a sum would saturate and depend on size. The time curve's slope is 1.5 ×
+the viewing factor, by default VGA's 1.18, the largest given. A frame within an MSE of 0.01 of the
+one before prolongs its display time. A freeze counts once it ends, when its jump is known, with the
+part inside the window.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,24 @@
-"""Farias's blockiness: how much more alike pixels are within blocks than across their borders."""
+"""Farias's blockiness: how much more alike pixels are within blocks than across their borders.
+
+Where we had to choose:
+
+- The Hamming window is applied to each sub-image, less its mean; on the correlation surface it
+  would suppress the peak. Transforms are padded with zeros, for speed.
+- We compare a block's last, first and second lines, in both directions, as the paper does for
+  progressive video.
+- Above 720×576, each Farias sample takes the next tile of that size, and so varies with it. A whole
+  1080p picture would cost more than the other three metrics together.
+
+The blockiness of each test clip in Min's experiment (`rrvq lab spatial-metrics CLIPS`):
+
+    Clip             QP 15  QP 45  Lost slices
+    bbb_720p25       1.09   1.44   1.21
+    blocks_720p30    1.02   1.54   1.07
+    city_720x405p25  1.13   1.24   1.14
+    dog_720p30       1.04   1.52   1.12
+    highway_540p25   1.13   1.85   1.17
+    juggle_720p24    1.03   1.47   1.05
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""Huynh-Thu and Ghanbari's detector of frozen frames, and their temporal quality."""
+"""Huynh-Thu and Ghanbari's detector of frozen frames, and their temporal quality.
+
+Where we had to choose, in following Ramancha's thesis:
+
+Durations are percentages of the window, and the logarithm is natural: freezes of 1%, 5% and 20%
+then score 4.38, 3.51 and 2.59, and no freeze scores 5. A bin holds the freezes of one length in
+milliseconds. A frame too far from a freeze's first picture may begin the next. To save a pass over
+the pixels, our form uses luma alone, and estimates that distance as the larger of the summed MSEs
+and a bound from macroblock statistics. `frozen_frames` is the exact detector, on Y, U and V.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,17 @@
-"""Min et al.: the map of blocky blocks, and from its spread the kind of degradation."""
+"""Min et al.: the map of blocky blocks, and from its spread the kind of degradation.
+
+Where we had to choose:
+
+- Eq. 2 is |M_B − M_C| − 4 |M_B − M_A| > 1, since the printed form marks blocks without an edge. The
+  floor of 1 was the best of 0 to 12.
+- T1 = 100 and T2 = 15 are counts, so pictures above 720×480 are scaled to its 1350 blocks.
+- Blocks on a partition's border are shared, so an even map has no variance.
+- The last row and partial blocks are never blocky, having nothing to compare.
+- A second takes its samples' commonest verdict, and the graver in a tie.
+
+On the tuning clips the mean of sensitivity and specificity is 54.6%. Searching T1 and T2 too
+reaches 61.5%, but with a T2 below the median of clean frames, so the paper's values stay.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,22 @@
-"""Morais et al.: Farias's measure at three block sizes, joined by an SVR into a score for loss."""
+"""Morais et al.: Farias's measure at three block sizes, joined by an SVR into a score for loss.
+
+Where we had to choose, beyond the choices in farias.py:
+
+- Morais's sub-images take one pixel a block, from its first row or column; their figure is missing.
+- Eq. 14 is intra over inter, like eq. 8, since the printed form ignores loss.
+- The regression is a Gaussian SVR with the defaults of R's `svm`, on the measures' logarithms, as
+  they are ratios. Lacking the viewers' scores, it predicts true damage.
+
+`rrvq lab train-morais CLIPS --output FILE` fits `rrvq_receiver/metrics/morais.npz`, on four
+encodings of each clip, each with no, light and heavy loss.
+
+Eq. 14 as printed gives these, in the loss experiment of docs/method/spatial-metrics.md:
+
+    Block  Mean, no loss  Mean, 8.1% loss  Pearson  Spearman  Pearson within a clip
+    8      0.969          0.972             0.011   -0.022     0.003
+    16     0.982          0.982            -0.012   -0.051    -0.036
+    32     0.988          0.991            -0.051   -0.062    -0.020
+"""
 
 from __future__ import annotations
 

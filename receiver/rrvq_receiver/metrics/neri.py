@@ -1,4 +1,22 @@
-"""Neri et al.'s nrVQM: blocks that change too much or too little, and do not fit their edges."""
+"""Neri et al.'s nrVQM: blocks that change too much or too little, and do not fit their edges.
+
+Where we had to choose:
+
+- Eq. 3's second case is ρ < θ_l; as printed, it overlaps the others.
+- Blocks are 16×16, as loss takes whole macroblocks.
+- 1 is added to the covariance and both variances, so an unchanged flat block has ρ = 1.
+- The norms of eq. 4 to 6 are means per pixel, so thresholds hold at any size.
+- A frame with ρ > 0.99 inherits the maps unless it is an I-frame, or damage in a calm scene would
+  never clear. New damage that leaves ρ above 0.99 goes unseen.
+- The undefined Γ_k is the mean of Γ^CB.
+- Rival I-frames are judged on as few as 5 later frames, since a second waits for only 12.
+- ρ^10–90 covers the last 300 frames, as a live stream has no end, and is at least 0.
+- Eq. 14 has c0 = 0.56136 and c1 = 0.78513, which the text misnames. Scores stop at 1.
+- n, θ, γ, λ_ICB, λ_RL and M are not given. A search, one at a time, gave 5, 15, 0.3, 0.5% of the
+  blocks, 0.5 (without effect) and 1. It reached a Pearson of only 0.23 on its own mix of codecs,
+  sizes and GOPs, so the figure in docs/method/spatial-metrics.md does not carry over to every
+  stream.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,10 @@
-"""How coarsely a picture was quantised, on H.264's 8-bit QP scale."""
+"""How coarsely a picture was quantised, on H.264's 8-bit QP scale.
+
+- H.264: the macroblocks' mean QP, in every seventh picture or the next without a loss.
+- MPEG-2: likewise, each as 4 + 6 log₂ of its quantiser scale.
+- HEVC: the first slice header of each I picture. That leaves out the blocks' offsets and the
+  usually coarser P and B pictures. A second without an I picture has no value.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,13 @@
-"""Wolf's fraction of dropped frames (FDF), without and with the source's motion energy."""
+"""Wolf's fraction of dropped frames (FDF), without and with the source's motion energy.
+
+Where Ramancha's thesis misprints or omits something:
+
+The count is divided by N − 3 and clamped to 1, and the logarithm is natural. A dip is at least
+dfact × A_dip deep, the floor covers all of (1 − F_cut)(N − 1), and dfact is c where nothing moves.
+The reduced form is max(0, (FDF − FDF_source) / (1 − FDF_source)), over frames with a reference. The
+source's motion energy travels in one byte, in steps of 9%, so ours is rounded alike and an intact
+stream gives 0.
+"""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ Where we had to choose:
   never clear. New damage that leaves ρ above 0.99 goes unseen.
 - The undefined Γ_k is the mean of Γ^CB.
 - Rival I-frames are judged on as few as 5 later frames, since a second waits for only 12.
-- ρ^10–90 covers the last 300 frames, as a live stream has no end, and is at least 0.
+- ρ^10-90 covers the last 300 frames, as a live stream has no end, and is at least 0.
 - Eq. 14 has c0 = 0.56136 and c1 = 0.78513, which the text misnames. Scores stop at 1.
 - n, θ, γ, λ_ICB, λ_RL and M are not given. A search, one at a time, gave 5, 15, 0.3, 0.5% of the
   blocks, 0.5 (without effect) and 1. It reached a Pearson of only 0.23 on its own mix of codecs,

@@ -1,4 +1,7 @@
-"""Lets old rows expire, at the headend."""
+"""Lets old rows expire, at the headend.
+
+A headend applies it at the start and hourly, or a minute after a failure.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Bounds a receiver's SQLite file, giving up first what matters least."""
+"""Bounds a receiver's SQLite file, giving up first what matters least.
+
+A receiver checks its file at the start, every 10 s and at the end.
+"""
 
 from __future__ import annotations
 

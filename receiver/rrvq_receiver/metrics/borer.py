@@ -7,6 +7,9 @@ difference per pixel, as a sum would saturate and depend on size. The time curve
 the viewing factor, by default VGA's 1.18, the largest given. A frame within an MSE of 0.01 of the
 one before prolongs its display time. A freeze counts once it ends, when its jump is known, with the
 part inside the window.
+
+The thesis finds this the best of its three metrics, with Pearson 0.96 and Spearman 0.98 against the
+full-reference metric PEVQ. We lack both PEVQ and its clips.
 """
 
 from __future__ import annotations

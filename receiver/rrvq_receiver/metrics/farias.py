@@ -18,6 +18,12 @@ The blockiness of each test clip in Min's experiment (`rrvq lab spatial-metrics 
     dog_720p30       1.04   1.52   1.12
     highway_540p25   1.13   1.85   1.17
     juggle_720p24    1.03   1.47   1.05
+
+Means, and correlations with the true damage, in the experiment of
+docs/method/spatial-metrics.md#loss:
+
+    Value                 No loss  8.1% loss    Pearson   Spearman  Pearson within a clip
+    farias_blockiness       1.123      1.179      0.270      0.275                  0.280
 """
 
 from __future__ import annotations

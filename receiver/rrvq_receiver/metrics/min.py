@@ -11,6 +11,20 @@ Where we had to choose:
 
 On the tuning clips the mean of sensitivity and specificity is 54.6%. Searching T1 and T2 too
 reaches 61.5%, but with a T2 below the median of clean frames, so the paper's values stay.
+
+Means, and correlations with the true damage, in the experiment of
+docs/method/spatial-metrics.md#loss:
+
+    Value                 No loss  8.1% loss    Pearson   Spearman  Pearson within a clip
+    min_blocky_share        0.052      0.052      0.244      0.254                  0.081
+    min_verdict             1.214      1.238      0.086      0.085                 -0.031
+
+In Min's experiment, which that page describes too:
+
+    Verdict       Frames  Sensitivity, %  Specificity, %
+    none             180             3.3            93.1
+    compression      180            56.1             9.6
+    transmission     360             7.8            83.3
 """
 
 from __future__ import annotations

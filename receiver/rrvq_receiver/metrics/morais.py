@@ -10,12 +10,17 @@ Where we had to choose, beyond the choices in farias.py:
 `rrvq lab train-morais CLIPS --output FILE` fits `rrvq_receiver/metrics/morais.npz`, on four
 encodings of each clip, each with no, light and heavy loss.
 
-Eq. 14 as printed gives these, in the loss experiment of docs/method/spatial-metrics.md:
+Means, and correlations with the true damage, in the experiment of
+docs/method/spatial-metrics.md#loss (* with eq. 14 as printed):
 
-    Block  Mean, no loss  Mean, 8.1% loss  Pearson  Spearman  Pearson within a clip
-    8      0.969          0.972             0.011   -0.022     0.003
-    16     0.982          0.982            -0.012   -0.051    -0.036
-    32     0.988          0.991            -0.051   -0.062    -0.020
+    Value                 No loss  8.1% loss    Pearson   Spearman  Pearson within a clip
+    morais_score            4.663      6.400      0.226      0.189                  0.212
+    morais_8                1.013      1.027      0.238      0.184                  0.192
+    morais_16               1.007      1.013      0.224      0.180                  0.176
+    morais_32               0.992      0.993      0.018     -0.003                  0.094
+    morais_8*               0.969      0.972      0.011     -0.022                  0.003
+    morais_16*              0.982      0.982     -0.012     -0.051                 -0.036
+    morais_32*              0.988      0.991     -0.051     -0.062                 -0.020
 """
 
 from __future__ import annotations

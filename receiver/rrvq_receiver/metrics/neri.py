@@ -16,6 +16,18 @@ Where we had to choose:
   blocks, 0.5 (without effect) and 1. It reached a Pearson of only 0.23 on its own mix of codecs,
   sizes and GOPs, so the figure in docs/method/spatial-metrics.md does not carry over to every
   stream.
+
+Means, and correlations with the true damage, in the experiment of
+docs/method/spatial-metrics.md#loss:
+
+    Value                 No loss  8.1% loss    Pearson   Spearman  Pearson within a clip
+    neri_vqm                4.720      4.566     -0.562     -0.550                 -0.596
+    neri_distortion         0.009      0.022      0.591      0.590                  0.622
+
+The method must find I-frames from the pictures. Without loss it named 29 frames there, 9 of them
+among the true 78.
+
+The paper's own plots show it following a full-reference metric.
 """
 
 from __future__ import annotations

@@ -1,4 +1,21 @@
-"""No-reference statistics of each macroblock of the picture on screen, from one pass over it."""
+"""No-reference statistics of each macroblock of the picture on screen, from one pass over it.
+
+`rrvq lab no-reference CLIPS --loss PATTERN_FILE` measures what these clues in the picture are worth
+to the damage maps. A clue is removed by giving every block its frame's mean. The models are not
+retrained, which overstates its worth somewhat. Block correlation is a block's likeness to itself
+one frame earlier, and dB the mean error of a frame's PSNR.
+
+                       With a reference  Without
+    Clue removed       Map r  dB         Map r  dB
+    none               0.948  0.478      0.624  4.305
+    block correlation  0.948  0.479      0.619  4.195
+    edges and texture  0.947  0.505      0.594  3.979
+    frame difference   0.936  0.506      0.379  3.683
+    all three          0.934  0.515      0.229  4.547
+
+The blocks that Neri's metric calls corrupted do not explain the map's remaining error: the
+correlation is −0.021.
+"""
 
 from __future__ import annotations
 

@@ -7,6 +7,11 @@ dfact × A_dip deep, the floor covers all of (1 − F_cut)(N − 1), and dfact i
 The reduced form is max(0, (FDF − FDF_source) / (1 − FDF_source)), over frames with a reference. The
 source's motion energy travels in one byte, in steps of 9%, so ours is rounded alike and an intact
 stream gives 0.
+
+The thesis finds, as we do, that the FDF does not predict quality.
+
+It flags 5.4% of the unrepeated frames of Big Buck Bunny in `rrvq lab temporal-metrics`, and 60% of
+the first 90 frames of the undamaged, slow clip `cars`.
 """
 
 from __future__ import annotations

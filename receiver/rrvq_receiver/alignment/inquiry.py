@@ -57,6 +57,7 @@ class Inquiry:
         self._judge = judge
         self._moment_s: float | None = None
         self._deadline_s = self._patient_at_s = -math.inf
+        self._lead_s = 0.0
         self.forget()
 
     def forget(self) -> None:
@@ -72,7 +73,7 @@ class Inquiry:
         try:
             question = next(step)
             self._moment_s = moment_s
-            lead_s = USUAL_LEAD_S + max(0, -(self.delay_s or 0))
+            lead_s = USUAL_LEAD_S + self._lead_s
             self._deadline_s = -math.inf if moment_s is None else moment_s + ahead_s + lead_s
             while True:
                 question = step.send(self._answer(question))
@@ -110,7 +111,9 @@ class Inquiry:
                 sent.progress == pb.PROGRESS_LIVE and len(sent.digests) < 1.5 * BATCH_FRAMES
             )
             if sent.digests:
-                return Batch(announcement.unpack(sent))
+                frames = announcement.unpack(sent)
+                self._note_lead(frames[-1].time_s)
+                return Batch(frames)
             if not patient and sent.progress != pb.PROGRESS_READING:
                 break
             query.wait_ms = wire.MAX_WAIT_MS
@@ -121,6 +124,12 @@ class Inquiry:
                 self._dry = first, known_s, Batch(absent=absent)
                 return self._dry[2]
         return Batch()
+
+    def _note_lead(self, newest_s: float | None) -> None:
+        """How far the home is ahead, by its own clock alone: `delay_s` holds both clocks' errors."""
+        if self.delay_s is not None and newest_s is not None:
+            lead_s = min(LONGEST_LEAD_S, max(0, self._now_s() - self.delay_s - newest_s))
+            self._lead_s = lead_s if self.at_edge else min(lead_s, self._lead_s)
 
     def _locate(self, question: Locate) -> Location:
         sighting, picture = question.sighting, question.sighting.picture

@@ -30,6 +30,8 @@ TRUST_DECAY = 0.9
 TRUST_NEEDED = 0.85
 # A picture that is out of order is no further than this from its turn.
 _DISORDER_S = 2
+# Two frames that are more frame times apart than this have a hole between them.
+_WIDEST_STEP = 3
 # Where the delay is known, a guess holds once the headend has gone this long without a pause.
 _STEADY_S = 3
 # A live headend may have lost one picture or two on its own feed.
@@ -129,6 +131,7 @@ class Matcher:
         self._unasked = ASK_EVERY_FRAMES
         self._misses = 0
         self._unannounced_s = 0.0
+        self._unannounced: deque[int | None] = deque(maxlen=LONGEST_GAP_FRAMES)
         self._steady_from = 0
 
     def release(self, lock: Lock = Lock.SEARCHING) -> None:
@@ -151,6 +154,7 @@ class Matcher:
             return (yield from self._search(sighting))
         found = yield from self._follow(window, sighting)
         if found is Miss.UNANNOUNCED:
+            self._unannounced.append(sighting.picture.pts)
             self._unannounced_s += sighting.picture.duration / CLOCK_HZ
             # No more pictures can be lacking than fit into the headend's pauses.
             lacking_s = sum(frame.pause_s for frame in window.at_hand(NEAR_FRAMES))
@@ -382,6 +386,8 @@ class Matcher:
             if -_DISORDER_S * CLOCK_HZ < lead < 0:
                 if before is None:
                     return Miss.LATE
+                if before[0] - lead > _WIDEST_STEP * frame.duration:
+                    return Miss.UNANNOUNCED
                 return frame if -lead < before[0] else before[1]
             if 0 < lead < LONGEST_GAP_S * CLOCK_HZ:
                 before = lead, frame
@@ -407,6 +413,11 @@ class Matcher:
         on_time = self._on_time(frame, pts)
         skipped = [self._pop(window) for _ in range(frame.frame - window.first)]
         self._pop(window)
+        # The headend's decoder may hold a picture over a loss, and give it out after later ones.
+        shown = self._unannounced
+        skipped = [each for each in skipped if not any(self._lead(each, at) == 0 for at in shown)]
+        if basis is Basis.DIGEST:
+            shown.clear()
         if basis in (Basis.DIGEST, Basis.RECOGNISED):
             self._trust = TRUST_DECAY * self._trust + (1 - TRUST_DECAY) * on_time
             # Next to a loss, the headend may have had to guess its timestamp.

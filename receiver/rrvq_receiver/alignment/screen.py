@@ -82,7 +82,7 @@ class Screen:
         picture, due = sighting.picture, match.announced
         self.timeline.begin(picture.arrival_s)
         if self._held is not None:
-            if match.anew or not timed:
+            if match.anew or not timed or self._has_leapt(match, picture.arrival_s, gap):
                 yield from self._timestamp_gap(picture, gap)
             elif match.skipped or due.pause_s:
                 yield from self._lacking(match, picture.arrival_s, gap)
@@ -120,6 +120,12 @@ class Screen:
         self._unreferenced_s += picture.duration / CLOCK_HZ
         self._hold(sighting)
         yield self._slot(FrameMatch(None, fresh=True, home=home, channel=channel), time_s)
+
+    def _has_leapt(self, match: Match, arrival_s: float | None, gap: Reception) -> bool:
+        """With no sign of a loss and no time gone by, the home was further on than it seemed."""
+        skipped_s = sum(frame.duration for frame in match.skipped) / CLOCK_HZ
+        room_s = max(0, self.timeline.room_s(arrival_s))
+        return gap is Reception.WHOLE and not self._dark_s and skipped_s > room_s + LOST_TIME_S
 
     def _lacking(self, match: Match, arrival_s: float | None, gap: Reception) -> Iterator[Slot]:
         """The frames that no picture came for, and the headend's pauses between them."""

@@ -26,10 +26,10 @@ a=fmtp:96 packetization-mode=1
 """
 # A real home gives up on a headend that is seconds late, which on a slow machine this one can be.
 PATIENT = f"""{PATIENT_OUTBOX}
-from rrvq_receiver.alignment import joining
+from rrvq_receiver.alignment import inquiry
 from rrvq_receiver.client import link
 link.ANSWER_TIMEOUT_S = link.LIVE_ANSWER_TIMEOUT_S = link.HURRIED_TIMEOUT_S = {TIMEOUT_S}
-joining.USUAL_LEAD_S = {TIMEOUT_S}
+inquiry.USUAL_LEAD_S = {TIMEOUT_S}
 """
 
 

@@ -3,6 +3,7 @@
 import json
 import socket
 import subprocess
+import tempfile
 import threading
 import time
 from contextlib import ExitStack, closing
@@ -145,8 +146,21 @@ class Rig(ExitStack):
         assert not any(second.damaged_frames for second in self.stored())
         assert self.local.pending("home", 1) == []
         for channel in ("one", "earlier"):
-            assert _contents(self.central, channel) == _contents(self.local, channel)
+            self._check_contents(channel)
             assert self.central.load_set_aside("home", channel) == []
+
+    def _check_contents(self, channel):
+        """The headend may have settled what the home measured out of touch, and nothing else."""
+        central, local = (store.load("home", channel) for store in (self.central, self.local))
+        for kept, measured in zip(central, local, strict=True):
+            assert (kept.start, kept.frames) == (measured.start, measured.frames)
+            assert measured.unsettled or fingerprint(kept) == fingerprint(measured)
+        with (
+            tempfile.TemporaryDirectory(dir=self.folder) as folder,
+            open_store(f"sqlite:///{folder}/once.db") as once,
+        ):
+            once.save("home", channel, central)
+            assert _contents(self.central, channel) == _contents(once, channel)
 
     def _start(self, setup, *arguments, environment=None):
         self._runs += 1

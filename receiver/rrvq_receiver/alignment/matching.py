@@ -179,7 +179,9 @@ class Matcher:
         if self.lock is Lock.AMBIGUOUS and self._live:
             self.release()
         self._unasked += 1
-        if self._window is None and self._live and self._unasked >= ASK_EVERY_FRAMES:
+        # A home whose pictures the headend never had may be further behind than the headend knows.
+        guessable = self._window is None and self._live and self.lock is not Lock.FOREIGN
+        if guessable and self._unasked >= ASK_EVERY_FRAMES:
             self._unasked = 0
             yield from self._guess(_STEADY_S if delay_known else LONGEST_DELAY_S)
         if (window := self._window) is None:

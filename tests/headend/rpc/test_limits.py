@@ -12,6 +12,7 @@ from grpc import StatusCode
 
 from rrvq_common import wire
 from rrvq_common.errors import RrvqError
+from rrvq_common.reference.scheme import Scheme
 from rrvq_common.reference.syndrome_stream import build_syndrome_stream
 from rrvq_common.results.codec import MAX_BATCH_BLOCKS, MAX_BATCH_SECONDS
 from rrvq_common.storage import tokens
@@ -338,7 +339,7 @@ def test_500_receivers_from_one_address_are_served(central):
 
     with headend(central) as address:
         answers = [answer.describe for _, answer in asyncio.run(all_at_once(address))]
-    assert answers == [SCHEME.to_message()] * 500
+    assert [Scheme.from_message(answer) for answer in answers] == [SCHEME] * 500
 
 
 def test_the_syndrome_cache_counts_bytes(monkeypatch):

@@ -43,6 +43,19 @@ def test_every_verdict_is_right(first):
     assert not failed, str(failed[0])
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(2615, id="a home that is ahead, with a wrong clock"),
+        pytest.param(2756, id="timestamps go back by a lap as a receiver starts"),
+        pytest.param(2791, id="the headend gives out a held picture late"),
+        pytest.param(3068, id="dead air from before the headend's start"),
+    ],
+)
+def test_rare_coincidences_are_judged_right(seed):
+    assert not (trial := running.simulate(seed)).complaints, str(trial)
+
+
 def test_the_seeds_cover_every_kind_of_fault_and_encoder():
     scenarios = [draw(seed) for seed in range(200)]
     assert {fault.kind for each in scenarios for fault in each.faults} == set(Kind)
@@ -102,9 +115,8 @@ def without_the_delay(second, near=settlement._near):
     return near(replace(second, unsettled=None))
 
 
-def never_again(self, sighting, search=matching.Matcher._search):
-    if self._not_before is None:
-        return (yield from search(self, sighting))
+def finding_nothing(self, sighting):
+    yield from ()
     return matching.Miss.NO_REFERENCE
 
 
@@ -155,8 +167,8 @@ SABOTAGE = {
         struck(Kind.HOME_LOSS),
         "were lost",
     ),
-    "the stream is never found again": (
-        (matching.Matcher, "_search", never_again),
+    "the stream is never found": (
+        (matching.Matcher, "_search", finding_nothing),
         struck(Kind.HEADEND_OUTAGE, length_s=70),
         "all has long been well",
     ),

@@ -37,7 +37,7 @@ class FrameMatch(NamedTuple):
 
     @property
     def status(self) -> Status:
-        if self.picture is Comparison.IDENTICAL:
+        if self.picture is Comparison.IDENTICAL and self.origin is not Origin.PROBE:
             return Status.INTACT
         if self.announced is None or self.origin is not Origin.DELIVERY:
             return Status.UNMEASURED

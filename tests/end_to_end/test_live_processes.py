@@ -25,11 +25,12 @@ a=rtpmap:96 H264/90000
 a=fmtp:96 packetization-mode=1
 """
 # A real home gives up on a headend that is seconds late, which on a slow machine this one can be.
+# One with other timestamps than the headend's sits out the whole lead once, so that is kept short.
 PATIENT = f"""{PATIENT_OUTBOX}
 from rrvq_receiver.alignment import inquiry
 from rrvq_receiver.client import link
 link.ANSWER_TIMEOUT_S = link.LIVE_ANSWER_TIMEOUT_S = link.HURRIED_TIMEOUT_S = {TIMEOUT_S}
-inquiry.USUAL_LEAD_S = {TIMEOUT_S}
+inquiry.USUAL_LEAD_S = 15
 """
 
 

@@ -12,7 +12,8 @@ from itertools import takewhile
 import sqlalchemy as sa
 
 from rrvq_common.results.codec import fingerprint
-from rrvq_common.storage import feeds, schema
+from rrvq_common.results.settlement import reach, settle
+from rrvq_common.storage import feeds, records, schema
 from rrvq_common.storage.store import open_store
 from rrvq_lab.benchmarks.soak import free_ports
 from rrvq_lab.impair.playout import Impairments, Sender, play
@@ -151,16 +152,25 @@ class Rig(ExitStack):
 
     def _check_contents(self, channel):
         """The headend may have settled what the home measured out of touch, and nothing else."""
-        central, local = (store.load("home", channel) for store in (self.central, self.local))
-        for kept, measured in zip(central, local, strict=True):
-            assert (kept.start, kept.frames) == (measured.start, measured.frames)
-            assert measured.unsettled or fingerprint(kept) == fingerprint(measured)
+        seconds = self.local.load("home", channel)
+        kept = self.central.load("home", channel)
+        assert list(map(fingerprint, kept)) == list(map(fingerprint, seconds))
+        wait_for(lambda: self._ledger_is_of(seconds, channel))
+
+    def _ledger_is_of(self, seconds, channel):
+        """It is what these seconds give if saved once, each settled unless it still waits."""
+        with self.central.database.reading() as connection:
+            waiting = set(connection.scalars(sa.select(schema.unsettled.c.start)))
+            counted = [
+                each if each.start in waiting else _settled(connection, channel, each)
+                for each in seconds
+            ]
         with (
             tempfile.TemporaryDirectory(dir=self.folder) as folder,
             open_store(f"sqlite:///{folder}/once.db") as once,
         ):
-            once.save("home", channel, central)
-            assert _contents(self.central, channel) == _contents(once, channel)
+            once.save("home", channel, counted)
+            return _ledger(self.central, channel) == _ledger(once, channel)
 
     def _start(self, setup, *arguments, environment=None):
         self._runs += 1
@@ -176,8 +186,15 @@ class Rig(ExitStack):
             play(takewhile(lambda _: not self._over.is_set(), datagrams), senders, duration_s=600)
 
 
-def _contents(store, channel):
-    """With the ledger, in which a second that was counted twice would show."""
+def _settled(connection, channel, second):
+    if second.unsettled is None:
+        return second
+    needed = reach(second)
+    return settle(second, records.read(connection, channel, needed.start, needed.stop))
+
+
+def _ledger(store, channel):
+    """In it, a second that was counted twice would show."""
     with store.database.reading() as connection:
         feed_id = feeds.find(connection, "home", channel)
         ledger = [
@@ -188,4 +205,5 @@ def _contents(store, channel):
             ).all()
             for table in (schema.states, schema.faults, schema.hours)
         ]
-    return list(map(fingerprint, store.load("home", channel))), ledger
+    # A row stays, though empty, when its last fault is settled as none.
+    return [[row for row in rows if row[-1]] for rows in ledger]

@@ -85,6 +85,7 @@ RULES = (
         "Both ends received the same damage",
     ),
     Rule((_R.DARK,), (), (_C.ABSENT,), Origin.UPSTREAM, "The encoder stopped"),
+    Rule((_R.BUSY,), (), (_C.DAMAGED,), Origin.PROBE, "Even an equal picture may be damaged"),
     Rule((), (_P.IDENTICAL,), (), Origin.NONE, "All is well"),
     Rule((_R.BUSY,), (), (), Origin.PROBE, "The receiver was short of CPU"),
     Rule(

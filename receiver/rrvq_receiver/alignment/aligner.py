@@ -206,6 +206,8 @@ class Aligner:
             return outlook
         if not self._screen.pause_is_over(outlook.due):
             return Outlook(absent=outlook.absent)
+        if self._screen.is_early_for(outlook.due):
+            return Outlook()
         self._matcher.give_up()
         return outlook
 

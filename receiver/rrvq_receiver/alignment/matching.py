@@ -413,6 +413,7 @@ class Matcher:
     ) -> Match:
         pts = sighting.picture.pts
         on_time = self._on_time(frame, pts)
+        novel = sighting.digest not in self._recent
         skipped = [self._pop(window) for _ in range(frame.frame - window.first)]
         self._pop(window)
         # The headend's decoder may hold a picture over a loss, and give it out after later ones.
@@ -424,7 +425,9 @@ class Matcher:
             self._trust = TRUST_DECAY * self._trust + (1 - TRUST_DECAY) * on_time
             # Next to a loss, the headend may have had to guess its timestamp.
             sound = frame.condition in _SOUND
-            if pts is not None and (sound or self._offset is None):
+            # In a still, one picture that is out of order looks like a jump of the timestamps.
+            telling = sound and (novel or on_time or self._trust < TRUST_NEEDED)
+            if pts is not None and (telling or self._offset is None):
                 self._offset = pts - frame.pts
                 if self.lock is Lock.LOCKED and sound:
                     self.known_offset = self._offset

@@ -56,6 +56,12 @@ class Screen:
     def note_loss(self, loss: SignalLoss, home: Reception) -> None:
         self._dark_until_s, self._dark_as = loss.until_s + JITTER_S, home
 
+    def is_early_for(self, frame: Announced) -> bool:
+        """Whether, by the home's delay, a frame's time is yet to come. So it cannot be lacking."""
+        if not self.timeline.live or self.delay_s is None or frame.time_s is None:
+            return False
+        return frame.time_s + self.delay_s > self.timeline.next_s + LOST_TIME_S
+
     def pause_is_over(self, due: Announced) -> bool:
         return self._unreferenced_s >= due.pause_s - due.duration / CLOCK_HZ / 2
 
@@ -123,7 +129,7 @@ class Screen:
 
     def _has_leapt(self, match: Match, arrival_s: float | None, gap: Reception) -> bool:
         """With no sign of a loss and no time gone by, the home was further on than it seemed."""
-        skipped_s = sum(frame.duration for frame in match.skipped) / CLOCK_HZ
+        skipped_s = sum(frame.pause_s + frame.duration / CLOCK_HZ for frame in match.skipped)
         room_s = max(0, self.timeline.room_s(arrival_s))
         return gap is Reception.WHOLE and not self._dark_s and skipped_s > room_s + LOST_TIME_S
 

@@ -50,6 +50,10 @@ def test_every_verdict_is_right(first):
         pytest.param(2756, id="timestamps go back by a lap as a receiver starts"),
         pytest.param(2791, id="the headend gives out a held picture late"),
         pytest.param(3068, id="dead air from before the headend's start"),
+        pytest.param(3124, id="upstream loss just after the receiver's own drops"),
+        pytest.param(3216, id="a held picture in a still"),
+        pytest.param(3467, id="two outages of the headend in a loop"),
+        pytest.param(3702, id="a still across an outage of the headend and dead air"),
     ],
 )
 def test_rare_coincidences_are_judged_right(seed):

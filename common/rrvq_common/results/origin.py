@@ -50,6 +50,11 @@ class Condition(StrEnum):
     # The headend did not run, or was out of touch.
     UNKNOWN = "unknown"
 
+    @property
+    def sound(self) -> bool:
+        """Whether the headend's picture can be relied on."""
+        return self in _SOUND
+
 
 class Origin(StrEnum):
     """Where a frame's fault arose."""

@@ -15,7 +15,6 @@ AGREED_FRAMES = 16
 LINGER_FRAMES = 100
 # A sample costs half a kilobyte, and vouches for this many frames.
 SAMPLE_EVERY_FRAMES = 12
-_SOUND = (Condition.WHOLE, Condition.SUSPECT)
 
 
 class Identity(Enum):
@@ -72,7 +71,7 @@ class Comparer:
     def _explain(self, sighting: Sighting, match: Match) -> Asking[tuple[Reception, Comparison]]:
         """What the home's input has to do with a difference."""
         home, channel, picture = sighting.home, match.announced.condition, Comparison.DIFFERENT
-        unexplained = home is Reception.WHOLE and channel in _SOUND
+        unexplained = home is Reception.WHOLE and channel.sound
         self._lingered = self._lingered + 1 if unexplained else 0
         lingers = self._explanation is Reception.DAMAGED and self._lingered <= LINGER_FRAMES
         if unexplained and lingers:
@@ -97,7 +96,7 @@ class Comparer:
     ) -> Asking[Identity]:
         """Whether a picture that differs is a damaged one of ours, or one of another stream."""
         picture = sighting.picture
-        if match.announced.condition not in _SOUND or sighting.home is Reception.BUSY:
+        if not match.announced.condition.sound or sighting.home is Reception.BUSY:
             return Identity.NEUTRAL
         if self.proven and match.basis is not Basis.NOTHING:
             frozen = before is not None and before.digest == sighting.digest

@@ -39,7 +39,6 @@ _MISSES_TO_DISOWN = 3
 # Other timestamps than the known ones are believed once no better match has shown for this long.
 # At first it takes less, if they are too far off for another lap that the headend could still have.
 CONFIRM_S, CONFIRM_FAR_S, _LONGEST_LAP_S = 15, 1, 120
-_SOUND = (Condition.WHOLE, Condition.SUSPECT)
 
 
 class Lock(Enum):
@@ -225,9 +224,9 @@ class Matcher:
         if not self._on_time(frame, sighting.picture.pts):
             return Lock.AMBIGUOUS
         if basis is Basis.DIGEST:
-            changed = frame.condition in _SOUND and sighting.digest not in self._recent
+            changed = frame.condition.sound and sighting.digest not in self._recent
             return Lock.LOCKED if changed else Lock.PRESUMED
-        explained = sighting.home is not Reception.WHOLE or frame.condition not in _SOUND
+        explained = sighting.home is not Reception.WHOLE or not frame.condition.sound
         return Lock.PRESUMED if explained else Lock.AMBIGUOUS
 
     def _locate(self, sighting: Sighting, *, patient: bool) -> Locate:
@@ -369,7 +368,7 @@ class Matcher:
         if not equal or (on_time := [frame for frame in equal if self._on_time(frame, pts)]):
             return on_time[0] if equal else None
         between = frames[: equal[0].frame - window.first + 1]
-        sound = all(frame.condition in _SOUND and not frame.pause_s for frame in between)
+        sound = all(frame.condition.sound and not frame.pause_s for frame in between)
         return equal[0] if sound or self._trust < TRUST_NEEDED else None
 
     def _by_time(self, window: ReferenceWindow, pts: int | None) -> Asking[Announced | Miss | None]:
@@ -382,7 +381,7 @@ class Matcher:
             lead = self._lead(frame, pts) or 0
             if 2 * abs(lead) < frame.duration:
                 return frame
-            hole = frame.pause_s or frame.condition not in _SOUND
+            hole = frame.pause_s or not frame.condition.sound
             if hole and -(frame.pause_s + _DISORDER_S) * CLOCK_HZ < lead < 0:
                 return Miss.UNANNOUNCED
             if -_DISORDER_S * CLOCK_HZ < lead < 0:
@@ -424,7 +423,7 @@ class Matcher:
         if basis in (Basis.DIGEST, Basis.RECOGNISED):
             self._trust = TRUST_DECAY * self._trust + (1 - TRUST_DECAY) * on_time
             # Next to a loss, the headend may have had to guess its timestamp.
-            sound = frame.condition in _SOUND
+            sound = frame.condition.sound
             # In a still, one picture that is out of order looks like a jump of the timestamps.
             telling = sound and (novel or on_time or self._trust < TRUST_NEEDED)
             if pts is not None and (telling or self._offset is None):

@@ -95,7 +95,7 @@ class Screen:
             yield from self._catch_up(picture.arrival_s)
         identical = finding.picture is Comparison.IDENTICAL
         time_s = self.timeline.stamp_arrived(due.duration, due.pts, picture.arrival_s)
-        if identical and due.time_s is not None and due.condition is Condition.WHOLE:
+        if identical and due.time_s is not None and due.condition.sound:
             if timed:
                 self.delay_s = time_s - due.time_s
             elif abs(time_s - due.time_s - (self.delay_s or 0)) > DARK_S:

@@ -54,6 +54,7 @@ def test_every_verdict_is_right(first):
         pytest.param(3216, id="a held picture in a still"),
         pytest.param(3467, id="two outages of the headend in a loop"),
         pytest.param(3702, id="a still across an outage of the headend and dead air"),
+        pytest.param(3982, id="a dead line where every picture is behind a seam"),
     ],
 )
 def test_rare_coincidences_are_judged_right(seed):

@@ -219,6 +219,8 @@ class Aligner:
             yield from self._void_probation()
             cautious, known = self._live and self._link.recorded, self._matcher.known_offset
             self._matcher = Matcher(live=self._live, cautious=cautious, known_offset=known)
+            if cautious and self._screen.timeline.begun:
+                self._matcher.doubt_the_start()
             self._epoch, self._comparer = epoch, Comparer()
             self._inquiry.forget()
 

@@ -126,7 +126,7 @@ class Inquiry:
         return Batch()
 
     def _note_lead(self, newest_s: float | None) -> None:
-        """How far the home is ahead. `delay_s` cannot tell: it holds the error between two clocks."""
+        """How far the home is ahead. `delay_s` cannot tell, as the two clocks may differ."""
         if self.delay_s is not None and newest_s is not None:
             lead_s = min(LONGEST_LEAD_S, max(0, self._now_s() - self.delay_s - newest_s))
             self._lead_s = lead_s if self.at_edge else min(lead_s, self._lead_s)

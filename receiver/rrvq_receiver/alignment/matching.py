@@ -137,6 +137,10 @@ class Matcher:
         """Give the position up."""
         self._not_before, self.lock, self._window = self._unaccounted, lock, None
 
+    def doubt_the_start(self) -> None:
+        """The channel may have paused before the headend's first frame, so no guess spans that."""
+        self._steady_from = 1
+
     @property
     def _unaccounted(self) -> int | None:
         """The first frame after those that a firm lock has accounted for."""

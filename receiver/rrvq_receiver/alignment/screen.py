@@ -25,6 +25,7 @@ from rrvq_receiver.frames import FrameMatch, Slot
 RESTART_S = 2.0
 # With no sign of a loss, a longer gap in the timestamps is a splice and no variable frame rate.
 LONGEST_STILL_S = 10
+_MOST_HELD = 16
 _NO_PICTURE_SIZE = 720, 576
 
 
@@ -37,6 +38,7 @@ class Screen:
     def __init__(self, start_s: float | None) -> None:
         self.timeline = Timeline(start_s)
         self.delay_s: float | None = None
+        self._out_of_step = 0
         self._held: Picture | None = None
         self._held_digest: int | None = None
         self._source_digest: int | None = None
@@ -96,10 +98,7 @@ class Screen:
         identical = finding.picture is Comparison.IDENTICAL
         time_s = self.timeline.stamp_arrived(due.duration, due.pts, picture.arrival_s)
         if identical and due.time_s is not None and due.condition.sound:
-            if timed:
-                self.delay_s = time_s - due.time_s
-            elif abs(time_s - due.time_s - (self.delay_s or 0)) > DARK_S:
-                self.delay_s = None
+            self._note_delay(time_s - due.time_s, timed=timed)
         moved = self._take(due)
         self._hold(sighting)
         facts = FrameMatch(
@@ -126,6 +125,15 @@ class Screen:
         self._unreferenced_s += picture.duration / CLOCK_HZ
         self._hold(sighting)
         yield self._slot(FrameMatch(None, fresh=True, home=home, channel=channel), time_s)
+
+    def _note_delay(self, delay_s: float, *, timed: bool) -> None:
+        """A decoder holds a few pictures over an outage, and those say nothing of the delay."""
+        differs = self.delay_s is not None and abs(delay_s - self.delay_s) > DARK_S
+        self._out_of_step = (self._out_of_step + 1) * differs
+        if differs and not timed:
+            self.delay_s = None
+        elif timed and (not differs or self._out_of_step > _MOST_HELD):
+            self.delay_s = delay_s
 
     def _has_leapt(self, match: Match, arrival_s: float | None, gap: Reception) -> bool:
         """With no sign of a loss and no time gone by, the home was further on than it seemed."""

@@ -55,6 +55,8 @@ def test_every_verdict_is_right(first):
         pytest.param(3467, id="two outages of the headend in a loop"),
         pytest.param(3702, id="a still across an outage of the headend and dead air"),
         pytest.param(3982, id="a dead line where every picture is behind a seam"),
+        pytest.param(4468, id="pictures held over an outage, then dead air out of touch"),
+        pytest.param(7062, id="the headend restarts during dead air"),
     ],
 )
 def test_rare_coincidences_are_judged_right(seed):

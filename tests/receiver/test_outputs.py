@@ -4,11 +4,15 @@ import json
 import resource
 import tempfile
 from contextlib import ExitStack
+from functools import partial
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from rrvq_common.reference.scheme import Scheme
+from rrvq_headend.channels import archive
 from rrvq_lab.comparison import CHANNEL, run_both_ends
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.record_file import RecordFile
@@ -23,7 +27,9 @@ def test_outputs_hold_whole_records_when_there_is_room_again(tmp_path, disk, _):
     source = str(small_stream(frames=150))
     paths = OutputPaths(*(disk / name for name in ("f", "m.npz", "p.y4m", "s", "seconds")))
     tempfile.tempdir = str(disk)
-    with ExitStack() as full:
+    # The headend keeps its frames elsewhere, or it would race the home for the last of the room.
+    elsewhere = SimpleNamespace(TemporaryFile=partial(tempfile.TemporaryFile, dir=tmp_path))
+    with patch.object(archive, "tempfile", elsewhere), ExitStack() as full:
 
         def fill_for_a_while(second, _):
             if second.start == 0:

@@ -1,0 +1,1 @@
+"""Adaptive streaming: HLS and DASH behind the same types."""

@@ -39,22 +39,47 @@ class FrameMatch(NamedTuple):
     def status(self) -> Status:
         if self.picture is Comparison.IDENTICAL and self.origin is not Origin.PROBE:
             return Status.INTACT
+        if self.picture is Comparison.SIMILAR and self.origin is not Origin.PROBE:
+            return Status.SIMILAR
         if self.announced is None or self.origin is not Origin.DELIVERY:
             return Status.UNMEASURED
         return Status.DAMAGED if self.fresh else Status.MISSING
+
+
+class CopyView(NamedTuple):
+    """What its signature says of a copy's frame. All are luma MSEs against the reference.
+
+    `steady_mse` is the copy's own noise, as learnt by now. `measured_mse` is this frame's whole
+    error, unbiased but rough, and `coarse_mse` the same for the means of its macroblocks.
+    `received` is the picture before calibration. `frozen` says that it repeats the one before,
+    noise apart, though the reference has moved.
+    """
+
+    received: Picture
+    steady_mse: float
+    measured_mse: float
+    coarse_mse: float
+    frozen: bool = False
 
 
 class Slot(NamedTuple):
     """One frame's time on screen.
 
     `time_s` is Unix time, or live run time. `channel_time_s` is when the headend had that moment of
-    the channel, if the delay is known.
+    the channel, if the delay is known. The `picture` of a `copy` is calibrated, and has the
+    reference's size.
     """
 
     picture: Picture
     match: FrameMatch
     time_s: float
     channel_time_s: float | None = None
+    copy: CopyView | None = None
+
+    @property
+    def noise(self) -> float | None:
+        """The MSE that is no damage. None where pictures should be identical."""
+        return self.copy.steady_mse if self.copy else None
 
     @property
     def announced(self) -> Announced | None:

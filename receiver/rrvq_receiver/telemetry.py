@@ -36,7 +36,8 @@ class Telemetry:
 
     def __init__(self, registry: CollectorRegistry) -> None:
         self._registry = registry
-        self._frames = self._counter("frames", "Frames on screen.", "status", list(Status))
+        usual = [status for status in Status if status is not Status.SIMILAR]
+        self._frames = self._counter("frames", "Frames on screen.", "status", usual)
         self._seconds = self._counter("results", "Seconds, by cause.", "cause", list(Cause))
         self._events = self._counter("transport_events", "Transport faults.", "kind", _EVENTS)
         self._bytes = self._counter(

@@ -76,6 +76,7 @@ METRICS = (
     MetricName("srt_lost", "count", "SRT packets that were missing at first"),
     MetricName("srt_retransmitted", "count", "SRT packets that came as retransmissions"),
     MetricName("srt_dropped", "count", "SRT packets that did not come within the latency"),
+    MetricName("copy_mse", "MSE", "A copy's steady noise, without any damage"),
 )
 
 

@@ -29,6 +29,8 @@ class Comparison(StrEnum):
     """How the picture on screen compares with the reference's."""
 
     IDENTICAL = "identical"
+    # It is a copy's, and differs by no more than the copy's own noise.
+    SIMILAR = "similar"
     # It differs, but was decoded from the same coded pictures.
     SAME_BITS = "same bits"
     # It differs, or never came.
@@ -89,9 +91,16 @@ RULES = (
         Origin.UPSTREAM,
         "Both ends received the same damage",
     ),
+    Rule(
+        (_R.WHOLE, _R.DAMAGED),
+        (_P.SIMILAR,),
+        (_C.DAMAGED,),
+        Origin.UPSTREAM,
+        "A copy shows the headend's damage",
+    ),
     Rule((_R.DARK,), (), (_C.ABSENT,), Origin.UPSTREAM, "The encoder stopped"),
     Rule((_R.BUSY,), (), (_C.DAMAGED,), Origin.PROBE, "Even an equal picture may be damaged"),
-    Rule((), (_P.IDENTICAL,), (), Origin.NONE, "All is well"),
+    Rule((), (_P.IDENTICAL, _P.SIMILAR), (), Origin.NONE, "All is well"),
     Rule((_R.BUSY,), (), (), Origin.PROBE, "The receiver was short of CPU"),
     Rule(
         (_R.DARK,),

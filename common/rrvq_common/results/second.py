@@ -16,6 +16,8 @@ class Status(StrEnum):
     """How a frame compares with the reference."""
 
     INTACT = "intact"
+    # Only of a copy, whose pictures are not expected to be identical.
+    SIMILAR = "similar"
     DAMAGED = "damaged"
     MISSING = "missing"
     UNMEASURED = "unmeasured"

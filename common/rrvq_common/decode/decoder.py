@@ -106,7 +106,8 @@ class Decoder:
         )
         presentation = self._presentations.read(coded)
         self._units[order] = _Unit(coded, presentation, self._presentations.parameters)
-        self._units.pop(order - _UNITS_KEPT, None)
+        # An uncompressed picture is never held back, and its unit is megabytes.
+        self._units.pop(order - (1 if self._codec == "rawvideo" else _UNITS_KEPT), None)
         self._note_ancestor(coded, unit)
         unit.packet.opaque = order
         pictures = self._decode(unit.packet)

@@ -92,6 +92,6 @@ def count_frames(container: InputContainer) -> int | None:
     duration_s = (container.duration or 0) / av.time_base
     if stream.duration and stream.time_base:
         duration_s = float(stream.duration * stream.time_base)
-    count = stream.frames or round(duration_s * (stream.average_rate or 0))
+    count = stream.frames or round(duration_s * (stream.average_rate or stream.guessed_rate or 0))
     # Time stamps that jump give a duration that the file is far too small for.
     return count if 0 < count <= (container.size or 0) // SMALLEST_FRAME_BYTES else None

@@ -12,6 +12,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.sources import container, transport_stream
 from rrvq_common.sources.capture.records import is_capture
+from rrvq_common.sources.raw import open_content
 from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.transport_stream import HEAD_BYTES, READ_BYTES, is_transport
 from rrvq_common.sources.udp import sdp
@@ -27,7 +28,7 @@ def open_file(file: BinaryIO, source: Source, path: str | None = None, *, motion
     def open_container() -> container.InputContainer:
         file.seek(0)
         # An absolute path, so that a colon in a name is not taken for a protocol.
-        return container.open_container(os.path.abspath(path) if path else file, source.name)
+        return open_content(os.path.abspath(path) if path else file, source, head)
 
     def guess() -> Iterator[Picture]:
         """The pictures by FFmpeg, which reads streams without tables, and rarer codecs."""

@@ -19,6 +19,9 @@ from rrvq_common.sources.video import Control, Video
 
 # Over 30 s of a 20 Mbit/s stream: the decoder may be waiting for the headend.
 CAPACITY_BYTES = 80 << 20
+# Uncompressed pictures would fill that in a second. They get room for longer than a receiver lets
+# its backlog grow before it sheds work, up to what 1080p30 needs for that.
+UNCOMPRESSED_S, MOST_CAPACITY_BYTES = 8, 768 << 20
 _OVERHEAD_BYTES = 1024
 
 
@@ -48,12 +51,17 @@ class Inbox:
         self._changed = threading.Condition()
         self._arrivals: deque[Arrival] = deque()
         self._bytes = 0
+        self._capacity_bytes = CAPACITY_BYTES
         self._ended = False
         self._slept_s = _slept_s()
 
     @property
     def exhausted(self) -> bool:
         return self._ended and not self._arrivals
+
+    def expect_uncompressed(self, bit_rate: int) -> None:
+        wanted = min(bit_rate // 8 * UNCOMPRESSED_S, MOST_CAPACITY_BYTES)
+        self._capacity_bytes = max(wanted, CAPACITY_BYTES)
 
     def put(self, arrival: Arrival) -> None:
         before_s, self._slept_s = self._slept_s, _slept_s()
@@ -62,9 +70,9 @@ class Inbox:
         with self._changed:
             self._arrivals.append(arrival)
             self._bytes += arrival.size + _OVERHEAD_BYTES
-            if self._bytes > CAPACITY_BYTES:
+            if self._bytes > self._capacity_bytes:
                 # One long gap leaves clean video to measure; many short ones would not.
-                while self._bytes > CAPACITY_BYTES // 2 and len(self._arrivals) > 1:
+                while self._bytes > self._capacity_bytes // 2 and len(self._arrivals) > 1:
                     self._pop()
                 self._arrivals[0] = replace(self._arrivals[0], overloaded=True)
             self._changed.notify()

@@ -6,6 +6,7 @@ import os
 import stat
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.sources import device
 from rrvq_common.sources.files import open_file
 from rrvq_common.sources.source_spec import Source, parse_source, scheme_advice
 from rrvq_common.sources.video import Video
@@ -50,11 +51,16 @@ def _open(source: Source, *, motion: bool) -> Video:
         from rrvq_common.sources.srt.reader import open_srt
 
         return open_srt(source, motion=motion)
+    if source.scheme == device.SCHEME:
+        return device.open_device(source, motion=motion)
     if source.scheme:
         from rrvq_common.sources.url import open_url
 
         return open_url(source, motion=motion)
-    mode = os.stat(0 if source.is_standard_input else path).st_mode
+    status = os.stat(0 if source.is_standard_input else path)
+    mode = status.st_mode
+    if device.is_device(status) and not source.is_standard_input:
+        return device.open_device(source, motion=motion)
     if stat.S_ISDIR(mode):
         raise RrvqError(f"{source.name} is a folder, not a video file")
     if not stat.S_ISREG(mode):

@@ -1,22 +1,24 @@
-"""Video from standard input, a named pipe or a device."""
+"""Video from standard input, a named pipe, or a device that reads as one."""
 
 from __future__ import annotations
 
+import fcntl
 import os
 import select
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 
 import av
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.sources.capture.records import is_capture
-from rrvq_common.sources.container import open_container, read_container
+from rrvq_common.sources.container import read_container
 from rrvq_common.sources.files import finite_video, open_file
 from rrvq_common.sources.live import TICK_S, Inbox, live_video
+from rrvq_common.sources.raw import Y4M_START, is_raw, open_content, raw_form
 from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.streamed import StreamDecoder, queue_bytes, queue_packets
 from rrvq_common.sources.transport_stream import (
@@ -28,6 +30,10 @@ from rrvq_common.sources.transport_stream import (
 from rrvq_common.sources.udp.sdp import is_sdp
 from rrvq_common.sources.video import Control, Video
 
+# The most that Linux gives any user. With its usual 64 KiB, a 1080p picture would take 48 reads,
+# and each waits its turn for the interpreter.
+_PIPE_BYTES = 1 << 20
+
 
 class _Pipe:
     """A pipe that reads as a file does, but ends as soon as `stopped()`."""
@@ -37,12 +43,14 @@ class _Pipe:
         # Opening a named pipe would otherwise wait for its writer.
         flags = os.O_RDONLY | (os.O_NONBLOCK if source.live else 0)
         self._number = os.dup(0) if source.is_standard_input else os.open(source.location, flags)
+        with suppress(OSError, AttributeError):
+            fcntl.fcntl(self._number, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         self._readable = select.poll()
         self._readable.register(self._number, select.POLLIN)
         self._head = b""
 
     def peek(self) -> bytes:
-        while len(self._head) < HEAD_BYTES and not is_transport(self._head):
+        while len(self._head) < HEAD_BYTES and not _is_recognised(self._head):
             if not (data := self._read(HEAD_BYTES)):
                 break
             self._head += data
@@ -65,9 +73,16 @@ class _Pipe:
         return b""
 
 
+def _is_recognised(head: bytes) -> bool:
+    return head.startswith(Y4M_START) or is_transport(head)
+
+
 def open_pipe(source: Source, *, motion: bool) -> Video:
     if source.is_standard_input and os.isatty(0):
         raise RrvqError("standard input is a terminal: pipe a stream into it")
+    if is_raw(source, b""):
+        # A mistake in the description is told now, and not when a writer comes.
+        raw_form(source)
     if source.live:
         decoder = partial(StreamDecoder, motion=motion, program=source.program)
         return live_video(
@@ -86,7 +101,7 @@ def open_pipe(source: Source, *, motion: bool) -> Video:
             pictures = read_transport(pipe.chunks(), source, motion=motion)
             video = finite_video(pictures, source, control=control)
         else:
-            pictures = read_container(open_container(pipe, source.name), source.name, motion=motion)
+            pictures = read_container(open_content(pipe, source, head), source.name, motion=motion)
             video = finite_video(pictures, source, control=control)
         video.on_close(stack.pop_all().close)
         return video
@@ -109,9 +124,8 @@ def _read_live(source: Source, inbox: Inbox, *, motion: bool) -> None:
                 if is_transport(head):
                     queue_bytes(pipe.chunks(), inbox)
                 elif head:
-                    queue_packets(
-                        open_container(pipe, source.name), source.name, inbox, motion=motion
-                    )
+                    container = open_content(pipe, source, head)
+                    queue_packets(container, source.name, inbox, motion=motion)
         except (RrvqError, OSError, av.FFmpegError) as error:
             inbox.problem = getattr(error, "strerror", None) or str(error)
             if source.is_standard_input:

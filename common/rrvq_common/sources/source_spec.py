@@ -11,7 +11,14 @@ from urllib.parse import quote, unquote
 from rrvq_common.errors import RrvqError
 from rrvq_common.notation import is_bare_address
 
-_CHOICE = r"(?:(?:program|flow|interface|fec|ca)=[^#&,]*|live|insecure)"
+# What describes raw pictures, by our names and by FFmpeg's.
+_FORM_NAMES = {
+    **dict.fromkeys(("size", "video_size"), "size"),
+    **dict.fromkeys(("rate", "framerate", "fps"), "rate"),
+    **dict.fromkeys(("pixel_format", "pix_fmt", "input_format", "format"), "pixel_format"),
+}
+_KEYS = "|".join(("program", "flow", "interface", "fec", "ca", *_FORM_NAMES))
+_CHOICE = rf"(?:(?:{_KEYS})=[^#&,]*|live|insecure)"
 _CHOICES = re.compile(rf"#({_CHOICE}(?:[#&,]{_CHOICE})*)\Z")
 _SCHEME = re.compile(r"([a-z][a-z0-9+]+)://", re.IGNORECASE)
 # A programme's number has 16 bits.
@@ -30,6 +37,9 @@ class Source:
     fec: bool = True
     ca: str | None = None
     insecure: bool = False
+    size: str | None = None
+    rate: str | None = None
+    pixel_format: str | None = None
 
     @property
     def scheme(self) -> str | None:
@@ -68,7 +78,7 @@ def parse_source(text: str, **defaults: Any) -> Source:
     choices: dict[str, Any] = {}
     for choice in re.split("[#&,]", found[1]):
         key, chosen = choice.partition("=")[0], _value_of(choice)
-        if choices.setdefault(key, chosen) != chosen:
+        if choices.setdefault(_FORM_NAMES.get(key, key), chosen) != chosen:
             raise RrvqError(f"#{key}= is given twice with different values")
     return Source(_located(text[: found.start()]), **defaults | choices)
 
@@ -84,13 +94,14 @@ def _value_of(choice: str) -> object:
             return unquote(value)
         case "fec":
             return _is_on(choice)
-    return _number(choice)
+    return value if key in _FORM_NAMES else _number(choice)
 
 
 def with_choices(text: str, **defaults: Any) -> str:
     """A source's text, with those of the `defaults` added that it does not choose itself."""
     source = parse_source(text, **defaults)
     chosen = {"program": source.program, "flow": source.flow, "interface": source.interface}
+    chosen |= {"size": source.size, "rate": source.rate, "pixel_format": source.pixel_format}
     words = [f"{key}={value}" for key, value in chosen.items() if value] + ["live"] * source.live
     words += ["fec=off"] * (not source.fec)
     words += [f"ca={quote(str(source.ca))}"] * bool(source.ca) + ["insecure"] * source.insecure

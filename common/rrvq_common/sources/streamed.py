@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import av
@@ -81,12 +81,22 @@ def queue_bytes(chunks: Iterable[bytes], inbox: Inbox) -> None:
             return
 
 
-def queue_packets(container: InputContainer, name: str, inbox: Inbox, *, motion: bool) -> None:
+def queue_packets(
+    container: InputContainer,
+    name: str,
+    inbox: Inbox,
+    *,
+    motion: bool,
+    read: Callable[[InputContainer, av.VideoStream], Iterator[av.Packet]] = packets_of,
+) -> None:
     with container:
         stream = video_stream(container, name)
         decoder = decoder_for(stream, motion=motion)
         player = _Player() if container.format.name in SEGMENTED_FORMATS else None
-        for packet in packets_of(container, stream):
+        if stream.codec_context.name == "rawvideo" and stream.format:
+            bits = stream.format.padded_bits_per_pixel * stream.width * stream.height
+            inbox.expect_uncompressed(round(bits * (stream.guessed_rate or 0)))
+        for packet in read(container, stream):
             due_s = player.due_s(packet) if player else CLOCK.now_s()
             inbox.problem = None
             coded = Coded(decoder, packet)

@@ -21,6 +21,7 @@ class FrameMatch(NamedTuple):
 
     Unless `fresh`, the picture before it stayed on screen. `differs` says that what was on screen
     is not the reference's picture, and `source_moved` that the reference's own had changed.
+    `stalled` says that a player had nothing to show.
     """
 
     announced: Announced | None
@@ -30,6 +31,7 @@ class FrameMatch(NamedTuple):
     channel: Condition = Condition.UNKNOWN
     differs: bool = False
     source_moved: bool = True
+    stalled: bool = False
 
     @property
     def origin(self) -> Origin:
@@ -41,7 +43,7 @@ class FrameMatch(NamedTuple):
             return Status.INTACT
         if self.picture is Comparison.SIMILAR and self.origin is not Origin.PROBE:
             return Status.SIMILAR
-        if self.announced is None or self.origin is not Origin.DELIVERY:
+        if not (self.announced or self.stalled) or self.origin is not Origin.DELIVERY:
             return Status.UNMEASURED
         return Status.DAMAGED if self.fresh else Status.MISSING
 

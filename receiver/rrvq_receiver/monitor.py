@@ -129,7 +129,8 @@ class Monitor:
     def _track(self, number: int, slot: Slot) -> list[Track]:
         match = slot.match
         if not match.fresh:
-            lost = match.announced or match.home in (Reception.DAMAGED, Reception.DARK)
+            faulty = match.home in (Reception.DAMAGED, Reception.DARK) and not match.stalled
+            lost = match.announced or faulty
             return self._tracker.push_missing(number) if lost else self._tracker.push_gap(number)
         whole = slot.picture.ancestry.health <= Health.SUSPECT
         self._whole_for = self._whole_for + 1 if whole else 0

@@ -7,6 +7,7 @@ import json
 import struct
 import tempfile
 import zipfile
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
@@ -86,8 +87,9 @@ def frame_record(result: FrameResult) -> dict[str, Any]:
     }
 
 
-def second_record(second: Second) -> dict[str, Any]:
-    estimate = second.estimate
+def second_record(second: Second, frames: Iterable[FrameResult] = ()) -> dict[str, Any]:
+    estimate, metrics = second.estimate, second.metrics
+    heights = Counter(frame.grid.height for frame in frames)
     return {
         "start": second.start,
         "score": second.score,
@@ -103,6 +105,9 @@ def second_record(second: Second) -> dict[str, Any]:
         "psnr_interval_db": psnr_interval_db(estimate),
         "damaged_share": second.damaged_share,
         "frozen_share": second.frozen_share,
+        "height": int(metrics.get("height") or max(heights, key=heights.__getitem__, default=0)),
+        "stalled_share": metrics.get("stalled_share", 0.0),
+        "rendition_psnr_db": metrics.get("rendition_psnr_db"),
         "metrics": {name: float(value) for name, value in second.metrics.items()},
     }
 
@@ -130,7 +135,7 @@ class Outputs:
             self._pictures.write(picture)
 
     def add(self, second: Second, frames: list[FrameResult]) -> None:
-        _write_lines(self._seconds, map(second_record, [second]))
+        _write_lines(self._seconds, [second_record(second, frames)])
         _write_lines(self._frames, map(frame_record, frames))
         if self._maps:
             for frame in frames:

@@ -38,6 +38,8 @@ class Announced(NamedTuple):
     lineage: int | None = None
     coded_digest: int | None = None
     grain: bool = False
+    # Its rendition's place in the channel's description, at a receiver that names one.
+    rendition: int | None = None
 
 
 def pack(frames: Sequence[Announced], *, with_lineages: bool = False) -> pb.Announcement:

@@ -77,6 +77,19 @@ METRICS = (
     MetricName("srt_retransmitted", "count", "SRT packets that came as retransmissions"),
     MetricName("srt_dropped", "count", "SRT packets that did not come within the latency"),
     MetricName("copy_mse", "MSE", "A copy's steady noise, without any damage"),
+    MetricName("height", "pixels", "The height of the rendition that was on screen longest"),
+    MetricName("stalled_share", "share", "Time in which the player had nothing to show"),
+    MetricName("best_height", "pixels", "The height of the best rendition"),
+    MetricName("rendition_psnr_db", "dB", "The rendition's luma PSNR against the best"),
+    MetricName("rendition_vmaf", "score", "A sample of its VMAF against the best"),
+    MetricName("playback_bitrate_kbps", "kbit/s", "The rendition's declared bit rate"),
+    MetricName("segment_ttfb_ms", "ms", "A segment's time to first byte"),
+    MetricName("segment_throughput_kbps", "kbit/s", "A segment's bits over its request's time"),
+    MetricName("rendition_switches", "count", "Changes of rendition"),
+    MetricName("playback_stall_count", "count", "Stalls that began"),
+    MetricName("initial_startup_time_ms", "ms", "From the player's start to its first picture"),
+    MetricName("failed_requests", "count", "Requests for a list or a segment that failed"),
+    MetricName("live_edge_returns", "count", "Jumps forward to the live edge"),
 )
 
 

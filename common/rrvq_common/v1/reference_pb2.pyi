@@ -39,52 +39,64 @@ CONDITION_DAMAGED: Condition
 CONDITION_GRAIN: Condition
 
 class Query(_message.Message):
-    __slots__ = ("describe", "locate", "announce", "ladder", "record")
+    __slots__ = ("describe", "locate", "announce", "ladder", "record", "segments", "stall", "rendition")
     DESCRIBE_FIELD_NUMBER: _ClassVar[int]
     LOCATE_FIELD_NUMBER: _ClassVar[int]
     ANNOUNCE_FIELD_NUMBER: _ClassVar[int]
     LADDER_FIELD_NUMBER: _ClassVar[int]
     RECORD_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    STALL_FIELD_NUMBER: _ClassVar[int]
+    RENDITION_FIELD_NUMBER: _ClassVar[int]
     describe: DescribeQuery
     locate: LocateQuery
     announce: AnnounceQuery
     ladder: LadderQuery
     record: RecordQuery
-    def __init__(self, describe: _Optional[_Union[DescribeQuery, _Mapping]] = ..., locate: _Optional[_Union[LocateQuery, _Mapping]] = ..., announce: _Optional[_Union[AnnounceQuery, _Mapping]] = ..., ladder: _Optional[_Union[LadderQuery, _Mapping]] = ..., record: _Optional[_Union[RecordQuery, _Mapping]] = ...) -> None: ...
+    segments: SegmentQuery
+    stall: StallQuery
+    rendition: int
+    def __init__(self, describe: _Optional[_Union[DescribeQuery, _Mapping]] = ..., locate: _Optional[_Union[LocateQuery, _Mapping]] = ..., announce: _Optional[_Union[AnnounceQuery, _Mapping]] = ..., ladder: _Optional[_Union[LadderQuery, _Mapping]] = ..., record: _Optional[_Union[RecordQuery, _Mapping]] = ..., segments: _Optional[_Union[SegmentQuery, _Mapping]] = ..., stall: _Optional[_Union[StallQuery, _Mapping]] = ..., rendition: _Optional[int] = ...) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("describe", "locate", "announce", "ladder", "record")
+    __slots__ = ("describe", "locate", "announce", "ladder", "record", "segments", "stall")
     DESCRIBE_FIELD_NUMBER: _ClassVar[int]
     LOCATE_FIELD_NUMBER: _ClassVar[int]
     ANNOUNCE_FIELD_NUMBER: _ClassVar[int]
     LADDER_FIELD_NUMBER: _ClassVar[int]
     RECORD_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    STALL_FIELD_NUMBER: _ClassVar[int]
     describe: Description
     locate: Location
     announce: Announcement
     ladder: LadderBytes
     record: Record
-    def __init__(self, describe: _Optional[_Union[Description, _Mapping]] = ..., locate: _Optional[_Union[Location, _Mapping]] = ..., announce: _Optional[_Union[Announcement, _Mapping]] = ..., ladder: _Optional[_Union[LadderBytes, _Mapping]] = ..., record: _Optional[_Union[Record, _Mapping]] = ...) -> None: ...
+    segments: Segments
+    stall: StallVerdict
+    def __init__(self, describe: _Optional[_Union[Description, _Mapping]] = ..., locate: _Optional[_Union[Location, _Mapping]] = ..., announce: _Optional[_Union[Announcement, _Mapping]] = ..., ladder: _Optional[_Union[LadderBytes, _Mapping]] = ..., record: _Optional[_Union[Record, _Mapping]] = ..., segments: _Optional[_Union[Segments, _Mapping]] = ..., stall: _Optional[_Union[StallVerdict, _Mapping]] = ...) -> None: ...
 
 class DescribeQuery(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ("profile", "seed", "block", "projections", "recorded", "without_grain")
+    __slots__ = ("profile", "seed", "block", "projections", "recorded", "without_grain", "renditions")
     PROFILE_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
     BLOCK_FIELD_NUMBER: _ClassVar[int]
     PROJECTIONS_FIELD_NUMBER: _ClassVar[int]
     RECORDED_FIELD_NUMBER: _ClassVar[int]
     WITHOUT_GRAIN_FIELD_NUMBER: _ClassVar[int]
+    RENDITIONS_FIELD_NUMBER: _ClassVar[int]
     profile: Profile
     seed: int
     block: int
     projections: int
     recorded: bool
     without_grain: bool
-    def __init__(self, profile: _Optional[_Union[Profile, str]] = ..., seed: _Optional[int] = ..., block: _Optional[int] = ..., projections: _Optional[int] = ..., recorded: _Optional[bool] = ..., without_grain: _Optional[bool] = ...) -> None: ...
+    renditions: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, profile: _Optional[_Union[Profile, str]] = ..., seed: _Optional[int] = ..., block: _Optional[int] = ..., projections: _Optional[int] = ..., recorded: _Optional[bool] = ..., without_grain: _Optional[bool] = ..., renditions: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class LocateQuery(_message.Message):
     __slots__ = ("digest", "pts", "wait_ms", "damaged", "coded_digest", "exact", "not_before")
@@ -205,3 +217,51 @@ class LadderBytes(_message.Message):
     data: bytes
     gone: _containers.RepeatedScalarFieldContainer[int]
     def __init__(self, data: _Optional[bytes] = ..., gone: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class SegmentQuery(_message.Message):
+    __slots__ = ("number", "digest", "wait_ms")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    DIGEST_FIELD_NUMBER: _ClassVar[int]
+    WAIT_MS_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    digest: int
+    wait_ms: int
+    def __init__(self, number: _Optional[int] = ..., digest: _Optional[int] = ..., wait_ms: _Optional[int] = ...) -> None: ...
+
+class Segments(_message.Message):
+    __slots__ = ("segments", "rendition", "progress")
+    SEGMENTS_FIELD_NUMBER: _ClassVar[int]
+    RENDITION_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    segments: _containers.RepeatedCompositeFieldContainer[Segment]
+    rendition: int
+    progress: Progress
+    def __init__(self, segments: _Optional[_Iterable[_Union[Segment, _Mapping]]] = ..., rendition: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ...) -> None: ...
+
+class Segment(_message.Message):
+    __slots__ = ("number", "frames", "psnr", "vmaf")
+    NUMBER_FIELD_NUMBER: _ClassVar[int]
+    FRAMES_FIELD_NUMBER: _ClassVar[int]
+    PSNR_FIELD_NUMBER: _ClassVar[int]
+    VMAF_FIELD_NUMBER: _ClassVar[int]
+    number: int
+    frames: _containers.RepeatedCompositeFieldContainer[Announcement]
+    psnr: bytes
+    vmaf: float
+    def __init__(self, number: _Optional[int] = ..., frames: _Optional[_Iterable[_Union[Announcement, _Mapping]]] = ..., psnr: _Optional[bytes] = ..., vmaf: _Optional[float] = ...) -> None: ...
+
+class StallQuery(_message.Message):
+    __slots__ = ("after", "began_ago_ms", "ago_ms")
+    AFTER_FIELD_NUMBER: _ClassVar[int]
+    BEGAN_AGO_MS_FIELD_NUMBER: _ClassVar[int]
+    AGO_MS_FIELD_NUMBER: _ClassVar[int]
+    after: int
+    began_ago_ms: int
+    ago_ms: int
+    def __init__(self, after: _Optional[int] = ..., began_ago_ms: _Optional[int] = ..., ago_ms: _Optional[int] = ...) -> None: ...
+
+class StallVerdict(_message.Message):
+    __slots__ = ("origin_stalled",)
+    ORIGIN_STALLED_FIELD_NUMBER: _ClassVar[int]
+    origin_stalled: bool
+    def __init__(self, origin_stalled: _Optional[bool] = ...) -> None: ...

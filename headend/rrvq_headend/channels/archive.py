@@ -59,6 +59,7 @@ def _from_row(row: tuple) -> Announced:
             None if lineage < 0 else lineage,
             None if coded < 0 else coded,
             grain,
+            None,
         )
     )
 

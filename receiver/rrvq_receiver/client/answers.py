@@ -26,6 +26,8 @@ def fault(query: pb.Query, answer: pb.Answer) -> str | None:
         return _announcement_fault(query.announce, answer.announce)
     if kind == "record" and len(answer.record.states) > query.record.seconds:
         return "it sent more of its record than was asked for"
+    if kind == "segments":
+        return _segments_fault(answer.segments)
     if kind == "ladder":
         return _syndrome_fault(query.ladder, answer.ladder)
     return None
@@ -68,6 +70,17 @@ def _announcement_fault(query: pb.AnnounceQuery, sent: pb.Announcement) -> str |
         return "it announced impossible durations"
     if any(abs(offset) > PTS_MODULUS for offset in sent.pts_offsets):
         return "it announced impossible timestamps"
+    return None
+
+
+def _segments_fault(sent: pb.Segments) -> str | None:
+    for segment in sent.segments:
+        for frames in segment.frames:
+            if found := _announcement_fault(pb.AnnounceQuery(at_most=len(frames.digests)), frames):
+                return found
+        count = sum(len(frames.digests) for frames in segment.frames)
+        if len(segment.psnr) not in (0, count) or not 0 <= segment.vmaf <= 100:
+            return "it sent an impossible quality for a rendition"
     return None
 
 

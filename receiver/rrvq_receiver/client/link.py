@@ -122,6 +122,7 @@ class Link:
         self.budget = Budget(max_kbps)
         self.scheme: Scheme | None = None
         self.recorded = self.without_grain = False
+        self.renditions: tuple[str, ...] = ()
         self.epoch = 0
         self.timeout_s: float = ANSWER_TIMEOUT_S
         self._connection = connection
@@ -235,6 +236,7 @@ class Link:
                 # be used.
                 self.epoch += 1
                 self.recorded = answer.describe.recorded
+                self.renditions = tuple(answer.describe.renditions)
                 self.without_grain = answer.describe.without_grain
                 if self._complaint:
                     log.info("the headend is back")

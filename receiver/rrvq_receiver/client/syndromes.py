@@ -74,6 +74,10 @@ class Range:
     start: int
     length: int
 
+    @property
+    def rendition(self) -> int | None:
+        return self.stream.announced.rendition
+
 
 class Fetcher:
     """The sender of rounds of ranges. The receiver works on while a round is under way."""
@@ -88,7 +92,8 @@ class Fetcher:
         for wanted in ranges:
             size += wanted.length
             # The headend refuses a query beyond either limit.
-            if len(batch) == wire.MAX_SYNDROME_RANGES or size > wire.MAX_SYNDROME_BYTES:
+            full = len(batch) == wire.MAX_SYNDROME_RANGES or size > wire.MAX_SYNDROME_BYTES
+            if full or (batch and batch[0].rendition != wanted.rendition):
                 self._post(batch)
                 batch, size = [], wanted.length
             batch.append(wanted)
@@ -119,4 +124,5 @@ class Fetcher:
             starts=[r.start for r in ranges],
             lengths=[r.length for r in ranges],
         )
-        self._under_way.append((ranges, self._link.post(pb.Query(ladder=query))))
+        pending = self._link.post(pb.Query(ladder=query, rendition=ranges[0].rendition))
+        self._under_way.append((ranges, pending))

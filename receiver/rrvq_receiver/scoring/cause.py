@@ -15,7 +15,7 @@ COARSE_QUANTISER = 38
 
 def frame_cause(match: FrameMatch, appearance: Appearance) -> Cause:
     if match.home is Reception.DARK:
-        return Cause.NO_SIGNAL
+        return Cause.FREEZE if match.stalled else Cause.NO_SIGNAL
     if match.origin is Origin.UPSTREAM:
         return Cause.SOURCE
     if match.channel is Condition.UNKNOWN and match.home is Reception.DAMAGED:

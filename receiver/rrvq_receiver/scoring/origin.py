@@ -42,6 +42,9 @@ class Observation:
 def frame_result(seen: Observation, found: MapEstimate | None) -> FrameResult:
     match = _with_marks(seen.match, seen.top_mark)
     status, origin = match.status, match.origin
+    # A stall takes the place of no frame, so it has no error to estimate.
+    frameless = match.stalled and match.announced is None
+    found = None if frameless else found
     if match.differs and found is None and status is not Status.UNMEASURED:
         status = Status.UNMEASURED
     measured = status is not Status.UNMEASURED
@@ -64,7 +67,7 @@ def frame_result(seen: Observation, found: MapEstimate | None) -> FrameResult:
         status=status,
         cause=frame_cause(match, seen.appearance),
         grid=seen.grid,
-        estimate=(found.estimate if found else _NO_ERROR) if measured else None,
+        estimate=(found.estimate if found else _NO_ERROR) if measured and not frameless else None,
         mse=found.mse if found and measured else None,
         weighted_mse=0.0 if guessed is None else weighted_mse(seen.grid, guessed, statistics),
         quantiser=seen.appearance.quantiser,

@@ -29,6 +29,9 @@ def summarise(
     """The result of the second in which all these frames begin."""
     statuses = [frame.status for frame in frames]
     measured = [frame.estimate for frame in frames if frame.estimate]
+    if len(measured) + statuses.count(Status.UNMEASURED) < len(frames):
+        # The estimate of the other frames would call a stalled second perfect.
+        measured = []
     mapped = [(frame, frame.mse) for frame in frames if frame.mse is not None]
     worst_map = None
     if mapped:
@@ -74,13 +77,13 @@ def _unsettled(frames: Sequence[FrameResult]) -> Unsettled | None:
     unmeasured = sum(frame.status is Status.UNMEASURED for frame in frames)
     if counts.total() == whole and not 0 < whole == unmeasured:
         return None
-    at_s = frames[0].channel_time_s
+    # A player's delay may change within a second, and the time of a fault matters most.
+    first = next((f for f in frames if f.unsettled not in (None, Reception.WHOLE)), frames[0])
+    at_s = first.channel_time_s
     return Unsettled(
         whole_frames=whole,
         damaged_frames=counts[Reception.DAMAGED, True],
         missing_frames=counts[Reception.DAMAGED, False],
         dark_frames=dark,
-        channel_time=None
-        if at_s is None
-        else round(at_s - frames[0].time_s + second_of(frames[0].time_s)),
+        channel_time=None if at_s is None else round(at_s - first.time_s + second_of(first.time_s)),
     )

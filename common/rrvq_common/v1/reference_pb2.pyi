@@ -12,6 +12,7 @@ class Profile(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     PROFILE_UNSPECIFIED: _ClassVar[Profile]
     PROFILE_DEFAULT: _ClassVar[Profile]
     PROFILE_PAPER: _ClassVar[Profile]
+    PROFILE_DEFAULT_16: _ClassVar[Profile]
 
 class Progress(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
@@ -29,6 +30,7 @@ class Condition(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
 PROFILE_UNSPECIFIED: Profile
 PROFILE_DEFAULT: Profile
 PROFILE_PAPER: Profile
+PROFILE_DEFAULT_16: Profile
 PROGRESS_UNSPECIFIED: Progress
 PROGRESS_LIVE: Progress
 PROGRESS_READING: Progress

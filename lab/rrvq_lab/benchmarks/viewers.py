@@ -2,31 +2,38 @@
 
 from __future__ import annotations
 
-import csv
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, replace
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
-import numpy as np
-from scipy.optimize import least_squares
-from scipy.stats import spearmanr
-
 from rrvq_common.errors import RrvqError
-from rrvq_common.results.second import Second
+from rrvq_common.results.second import Cause, Estimate, Second
 from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.full_reference import FullReference
-from rrvq_lab.benchmarks.markdown import rows
+from rrvq_lab.benchmarks.opinions import (
+    Change,
+    Stretches,
+    agreement,
+    crossed,
+    fit,
+    read_table,
+    score,
+    unchanged,
+    without,
+)
 from rrvq_lab.benchmarks.trial import DEFAULT_SCHEME
 from rrvq_lab.comparison import linked
-from rrvq_lab.rig.truth import pearson
+from rrvq_lab.files import replacing
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.frames import Slot
 from rrvq_receiver.outputs import OutputPaths
-from rrvq_receiver.scoring.score import Coefficients, run_score, second_score
+from rrvq_receiver.scoring.score import FITTED
 from rrvq_receiver.session import measure
 
-START = Coefficients(halving_mse=20, damage_power=0.5, halving_quantiser=36, jerkiness_weight=5)
+START = {"halving_mse": 5, "damage_power": 0.7, "halving_quantiser": 36, "jerkiness_weight": 40}
 # SSIM and VMAF cost far more than all the rest, and are sampled.
 SAMPLE_EVERY = 20
 
@@ -45,12 +52,45 @@ class Rated:
     full_reference: dict[str, float]
 
 
-def run(table: Path) -> str:
-    with table.open(newline="", encoding="utf-8-sig") as file:
-        entries = list(csv.DictReader(file))
-    if not entries or not {"sent", "received", "mos"} <= entries[0].keys():
-        raise RrvqError(f"{table} needs the columns sent, received and mos")
-    return report([rate(table.parent, e) for e in progress(entries, "clips", len(entries))])
+def run(table: Path, cache: Path | None = None) -> str:
+    entries = read_table(table, ("sent", "received", "mos"), numbers=("mos",))
+    if len({entry["sent"] for entry in entries}) < 2:
+        raise RrvqError(f"{table} needs at least two sent clips, to test on one and fit to another")
+    measured = partial(_cached, cache) if cache else rate
+    return report([measured(table.parent, e) for e in progress(entries, "clips", len(entries))])
+
+
+def _cached(cache: Path, folder: Path, entry: dict[str, str]) -> Rated:
+    """Measuring takes minutes, and fitting seconds. A clip is known by the bytes of both files."""
+    key = hashlib.sha256()
+    for name in (entry["sent"], entry["received"]):
+        try:
+            with (folder / name).open("rb") as file:
+                key.update(hashlib.file_digest(file, "sha256").digest())
+        except OSError as error:
+            raise RrvqError(f"cannot read {folder / name}: {error.strerror}") from None
+    path = cache / f"{key.hexdigest()}.json"
+    if not path.exists():
+        clip = rate(folder, entry)
+        kept = [[_record(second) for second in each] for each in (clip.seconds, clip.blind)]
+        cache.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as output:
+            output.write(json.dumps([*kept, clip.full_reference]).encode())
+    try:
+        *runs, truth = json.loads(path.read_bytes())
+        seconds, blind = ([_second(*record) for record in each] for each in runs)
+    except (ValueError, TypeError):
+        raise RrvqError(f"{path} is broken: delete it to measure its clip again") from None
+    return Rated(entry["sent"], float(entry["mos"]), seconds, blind, truth)
+
+
+def _record(second: Second) -> tuple[object, ...]:
+    mse = second.estimate.mse if second.estimate else 0
+    return second.frames, float(mse), second.frozen_share, second.cause, dict(second.metrics)
+
+
+def _second(frames: int, mse: float, frozen: float, cause: str, values: dict[str, float]) -> Second:
+    return Second(0, frames, 0, 0, 0, Estimate(mse), 0, frozen, Cause(cause), metrics=values)
 
 
 def rate(folder: Path, entry: dict[str, str]) -> Rated:
@@ -74,65 +114,26 @@ def rate(folder: Path, entry: dict[str, str]) -> Rated:
     return Rated(entry["sent"], float(entry["mos"]), seconds, blind, truth.means())
 
 
-def score(seconds: Sequence[Second], fitted: Coefficients) -> float:
-    scores = [second_score(second, fitted) for second in seconds]
-    return run_score(float(np.average(scores, weights=[s.frames for s in seconds])), min(scores))
-
-
-def fit(runs: Sequence[Sequence[Second]], opinions: Sequence[float]) -> Coefficients:
-    """The coefficients that fit the opinions best.
-
-    They are fitted as logarithms, which keeps each positive and so the score monotone.
-    """
-    start = np.log(astuple(START))
-
-    def misses(logarithms: np.ndarray) -> np.ndarray:
-        fitted = Coefficients(*np.exp(logarithms).tolist())
-        found = np.array([score(seconds, fitted) for seconds in runs])
-        # A weak pull towards the start holds a coefficient that the clips say nothing about.
-        return np.concatenate([found - opinions, 0.1 * (logarithms - start)])
-
-    return Coefficients(*np.exp(least_squares(misses, start).x).tolist())
-
-
-def _without(name: str) -> Callable[[Second], Second]:
-    return lambda s: replace(s, metrics={k: v for k, v in s.metrics.items() if k != name})
-
-
 def _unweighted(second: Second) -> Second:
     mse = second.estimate.mse if second.estimate else 0
     return replace(second, metrics={**second.metrics, "weighted_mse": mse})
 
 
 def report(clips: list[Rated]) -> str:
-    opinions = np.array([clip.opinion for clip in clips])
+    opinions, groups = [clip.opinion for clip in clips], [clip.sent for clip in clips]
 
-    def crossed(change: Callable[[Second], Second], *, blind: bool = False) -> np.ndarray:
-        """Each clip's score, by coefficients fitted to the clips of the other sent clips."""
-        found = np.zeros(len(clips))
-        for sent in {clip.sent for clip in clips}:
-            others = [clip for clip in clips if clip.sent != sent]
-            fitted = fit([[*map(change, c.seconds)] for c in others], [c.opinion for c in others])
-            for index, clip in enumerate(clips):
-                if clip.sent == sent:
-                    found[index] = score(
-                        [*map(change, clip.blind if blind else clip.seconds)], fitted
-                    )
-        return found
+    def runs(change: Change = unchanged, *, blind: bool = False) -> list[Stretches]:
+        return [[(change(s), 1) for s in (c.blind if blind else c.seconds)] for c in clips]
 
-    measures = {
-        "The score, cross-validated": crossed(lambda second: second),
-        "without region and visibility weights": crossed(_unweighted),
-        "without jerkiness": crossed(_without("borer_jerkiness")),
-        "without the quantiser": crossed(_without("quantiser")),
-        "without a reference": crossed(lambda second: second, blind=True),
-    } | {
-        name: np.array([clip.full_reference[name] for clip in clips])
-        for name in clips[0].full_reference
+    changes = {
+        "The score, cross-validated": unchanged,
+        "without region and visibility weights": _unweighted,
+        "without jerkiness": without("borer_jerkiness"),
+        "without the quantiser": without("quantiser"),
     }
-    lines = (
-        [name, f"{pearson(found, opinions):.3f}", f"{spearmanr(found, opinions).statistic:.3f}"]
-        for name, found in measures.items()
-    )
-    fitted = fit([clip.seconds for clip in clips], opinions.tolist())
-    return f"{rows(['Measure', 'Pearson', 'Spearman'], lines)}\nFitted to all clips: {fitted}"
+    measures = {name: crossed(runs(how), opinions, groups, START) for name, how in changes.items()}
+    measures["without a reference"] = crossed(runs(), opinions, groups, START, runs(blind=True))
+    measures["The score as shipped"] = [score(each, FITTED) for each in runs()]
+    for name in clips[0].full_reference:
+        measures[name] = [clip.full_reference[name] for clip in clips]
+    return agreement(measures, opinions, fit(runs(), opinions, START))

@@ -146,11 +146,25 @@ def train_morais(clips: list[Path], output: Path) -> None:
 
 @lab.command()
 @click.argument("table", type=click.Path(exists=True, dir_okay=False, path_type=Path))
-def viewers(table: Path) -> None:
+@click.option(
+    "--cache",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="A folder that keeps each clip's measurements. Empty it when the receiver changes.",
+)
+def viewers(table: Path, cache: Path | None) -> None:
     """Fit the score to TABLE, a CSV file with the columns sent, received and mos."""
     from rrvq_lab.benchmarks import viewers
 
-    click.echo(viewers.run(table))
+    click.echo(viewers.run(table, cache))
+
+
+@lab.command()
+@click.argument("folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+def streaming(folder: Path) -> None:
+    """Fit the score of adaptive streams to FOLDER's sessions.csv and chunks.csv."""
+    from rrvq_lab.benchmarks import streaming
+
+    click.echo(streaming.run(folder))
 
 
 @lab.command()

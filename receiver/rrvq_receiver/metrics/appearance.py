@@ -81,7 +81,8 @@ class Viewer:
         match = slot.match
         lost = match.home is Reception.DAMAGED and match.channel is Condition.UNKNOWN
         excused = not (match.fresh or lost) and match.status is Status.UNMEASURED
-        self._borer.push(replace(view, duration_s=0) if excused else view)
+        # Nor does a player's stall, which the score counts by itself.
+        self._borer.push(replace(view, duration_s=0) if excused or match.stalled else view)
         if slot.fresh and (quantiser := self._quantiser.read(slot.picture)) is not None:
             self._quantisers.append(quantiser)
         dark = (seen.mean <= BLACK_LEVEL) & (seen.variance <= BLACK_VARIANCE)

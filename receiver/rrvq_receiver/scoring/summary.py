@@ -5,33 +5,18 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 from rrvq_common.results.second import Estimate, Outcome, Second, psnr_db
 from rrvq_common.results.settlement import Record, reach, settle
 from rrvq_common.storage.feeds import had_packet
-from rrvq_receiver.scoring.score import run_score
+from rrvq_receiver.scoring.score import Part, Run
 
-# So many seconds wait for the channel's record, at about 400 bytes each. The headend settles the
+# So many seconds wait for the channel's record, at about 650 bytes each. The headend settles the
 # older ones too, but they stay unsettled in the summary.
 MOST_UNSETTLED = 6 * 3600
 _COUNTS = ("frames", "damaged_frames", "missing_frames", "unmeasured_frames", "upstream_frames")
-
-
-@dataclass
-class _Scores:
-    """The scores of some seconds, weighted by their frames."""
-
-    frames: int = 0
-    total: float = 0.0
-    worst: float = 5.0
-
-    def add(self, second: Second) -> None:
-        if second.score is not None:
-            self.frames += second.frames
-            self.total += second.score * second.frames
-            self.worst = min(self.worst, second.score)
 
 
 class Summary:
@@ -49,8 +34,8 @@ class Summary:
         self._seconds_with: Counter[str] = Counter()
         self._squared_error = self._worst_mse = 0.0
         self._estimated_frames = self._unsettled = 0
-        self._counted, self._others = _Scores(), _Scores()
-        self._waiting: deque[Second] = deque()
+        self._counted, self._others = Run(), Run()
+        self._waiting: deque[tuple[Second, Part | None]] = deque()
 
     def __bool__(self) -> bool:
         return bool(self._counts or self._waiting)
@@ -74,27 +59,29 @@ class Summary:
                 upstream_frames=0,
                 unsettled=None,
             )
+        part = None if second.score is None else Part.of(second, second.score)
         if second.unsettled is None:
-            self._count(second)
+            self._count(second, part)
             return
-        self._waiting.append(replace(second, worst_map=None, metrics={}))
+        self._waiting.append((replace(second, worst_map=None, metrics={}), part))
         if len(self._waiting) > MOST_UNSETTLED:
-            self._count(self._waiting.popleft())
+            self._count(*self._waiting.popleft())
 
     def settle(self, fetch: Callable[[range], Record | None], shift_s: int = 0) -> None:
         """Settle the waiting seconds as the headend will, as far as its record is to be had.
 
         `shift_s` takes them from run time to the headend's.
         """
-        waiting = [replace(second, start=second.start + shift_s) for second in self._waiting]
+        waiting = [replace(second, start=second.start + shift_s) for second, _ in self._waiting]
+        parts = [part for _, part in self._waiting]
         self._waiting.clear()
         needed = [reach(second) for second in waiting]
         record = None
         if needed:
             record = fetch(range(min(r.start for r in needed), max(r.stop for r in needed)))
-        for second, seconds in zip(waiting, needed, strict=True):
+        for second, part, seconds in zip(waiting, parts, needed, strict=True):
             covered = record and record.start <= seconds.start and seconds.stop <= record.end
-            self._count(settle(second, record) if record and covered else second)
+            self._count(settle(second, record) if record and covered else second, part)
 
     def to_json(self) -> dict[str, Any]:
         """A PSNR is null where it is infinite or unmeasured; `mse` tells the two apart."""
@@ -111,10 +98,8 @@ class Summary:
             "unsettled_seconds": self._unsettled,
         }
         return {
-            "score": run_score(scores.total / scores.frames, scores.worst)
-            if scores.frames
-            else None,
-            "worst_second_score": scores.worst if scores.frames else None,
+            "score": scores.score if scores.frames else None,
+            "worst_second_score": scores.worst_second if scores.frames else None,
             **self._counts,
             **(seconds if self else {}),
             "mse": mse,
@@ -149,13 +134,14 @@ class Summary:
             lines.append("PSNR {psnr_db:.1f} dB, in the worst second {worst_second_psnr_db:.1f} dB")
         return "\n".join(lines).format(**figures)
 
-    def _count(self, second: Second) -> None:
+    def _count(self, second: Second, part: Part | None) -> None:
         self._counts.update({name: getattr(second, name) for name in _COUNTS})
         self._outcomes[second.outcome] += 1
         self._causes[second.cause.value] += 1
         self._unsettled += second.unsettled is not None
         counted = second.outcome in (Outcome.CLEAN, Outcome.ERRORED)
-        (self._counted if counted else self._others).add(second)
+        if part is not None:
+            (self._counted if counted else self._others).add(part)
 
 
 def finite_psnr_db(mse: float | None) -> float | None:

@@ -121,6 +121,7 @@ def receiver(
     live: bool,
     source_ca: str | None,
     source_insecure: bool,
+    source_header: tuple[tuple[str, str], ...],
     max_kbps: float | None,
     metrics: str | None,
     expose_metrics: bool,
@@ -154,7 +155,7 @@ def receiver(
     )
     watched = ChannelSettings(
         name=UNNAMED_CHANNEL if channel is None else channel,
-        source=with_choices(source, ca=source_ca, insecure=source_insecure),
+        source=with_choices(source, ca=source_ca, insecure=source_insecure, headers=source_header),
         program=program,
         flow=flow,
         fec=fec,

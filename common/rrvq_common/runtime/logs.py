@@ -18,7 +18,7 @@ from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 _PACKAGES = ("rrvq_common", "rrvq_headend", "rrvq_receiver", "rrvq_lab")
 # Our own messages hold no secrets. This is for those of libraries, and for misplaced arguments.
 _SECRETS = re.compile(
-    r"(passphrase=).+|(://[^\s/:@\[]*:)(?![^\s/]*passphrase=)[^\s/]+(?=@)"
+    r"(passphrase=|[#&,]header=).+|(://[^\s/:@\[]*:)(?![^\s/]*passphrase=)[^\s/]+(?=@)"
     r"|(\brrvq\.\S+\.)[\w-]{43,}"
 )
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import click
 
+from rrvq_common.errors import RrvqError
 from rrvq_common.runtime import logs
 from rrvq_common.runtime.parameters import Address
+from rrvq_common.sources.source_spec import parse_header
 
 HEADEND_DB = "sqlite:///rrvq-headend.db"
 RECEIVER_DB = "sqlite:///rrvq-receiver.db"
@@ -67,6 +69,15 @@ flow_option = click.option(
 fec_option = click.option(
     "--fec/--no-fec", default=True, help="Repair with SMPTE 2022-1 FEC, if any.  [default: fec]"
 )
+
+
+def _headers(_: object, __: object, texts: tuple[str, ...]) -> tuple[tuple[str, str], ...]:
+    try:
+        return tuple(map(parse_header, texts))
+    except RrvqError as error:
+        raise click.BadParameter(str(error)) from None
+
+
 trust_options = _group(
     click.option(
         "--source-ca",
@@ -74,6 +85,13 @@ trust_options = _group(
         help="Trust these authorities for an https or rtsps source.  [default: the system's]",
     ),
     click.option("--source-insecure", is_flag=True, help="Do not verify an https or rtsps source."),
+    click.option(
+        "--source-header",
+        multiple=True,
+        metavar="'NAME: VALUE'",
+        callback=_headers,
+        help="Send this header to an http or https source's own server. May be repeated.",
+    ),
 )
 source_options = _group(
     program_option,

@@ -9,6 +9,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.sources import device
 from rrvq_common.sources.files import open_file
 from rrvq_common.sources.source_spec import Source, parse_source, scheme_advice
+from rrvq_common.sources.transport_stream import HEAD_BYTES
 from rrvq_common.sources.video import Video
 
 __all__ = ["Video", "open_video"]
@@ -69,4 +70,12 @@ def _open(source: Source, *, motion: bool) -> Video:
         return open_pipe(source, motion=motion)
     if source.is_standard_input:
         return open_file(os.fdopen(os.dup(0), "rb"), source, motion=motion)
+    with open(path, "rb") as file:
+        head = file.read(HEAD_BYTES)
+    # Only text is looked at more closely, which spares other files the HTTP client's import.
+    if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"#EXTM3U", b"<")):
+        from rrvq_common.sources.adaptive.single import open_on_disk
+
+        if video := open_on_disk(source, motion=motion):
+            return video
     return open_file(open(path, "rb"), source, path, motion=motion)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -17,12 +17,15 @@ _FORM_NAMES = {
     **dict.fromkeys(("rate", "framerate", "fps"), "rate"),
     **dict.fromkeys(("pixel_format", "pix_fmt", "input_format", "format"), "pixel_format"),
 }
-_KEYS = "|".join(("program", "flow", "interface", "fec", "ca", *_FORM_NAMES))
+_KEYS = "|".join(("program", "flow", "interface", "fec", "ca", "header", *_FORM_NAMES))
 _CHOICE = rf"(?:(?:{_KEYS})=[^#&,]*|live|insecure)"
 _CHOICES = re.compile(rf"#({_CHOICE}(?:[#&,]{_CHOICE})*)\Z")
 _SCHEME = re.compile(r"([a-z][a-z0-9+]+)://", re.IGNORECASE)
 # A programme's number has 16 bits.
 _HIGHEST_NUMBER = 65535
+_HEADER = re.compile(r"\s*([\w!#$%&'*+.^`|~-]+)[ \t]*:[ \t]*([^\x00-\x1f\x7f]*?)[ \t]*", re.ASCII)
+# These say how a message is framed, which is the client's own business.
+_OWN_HEADERS = ("range", "accept-encoding", "content-length", "transfer-encoding", "connection")
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Source:
     size: str | None = None
     rate: str | None = None
     pixel_format: str | None = None
+    headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)
 
     @property
     def scheme(self) -> str | None:
@@ -60,7 +64,7 @@ class Source:
             return re.sub(r"(://@?[\w.:\[\]-]*).*", r"\1", self.location, flags=re.DOTALL)
         # A password may itself hold a / or a ?, so the user's part is cut at the last @.
         rest = re.sub(r"\A[^?]*@|\A[^/]*@", "", self.location.partition("://")[2])
-        return f"{self.scheme}://{rest.partition('?')[0]}"
+        return f"{self.scheme}://{re.split('[?#]', rest)[0]}"
 
     @property
     def is_standard_input(self) -> bool:
@@ -73,14 +77,32 @@ def parse_source(text: str, **defaults: Any) -> Source:
     If a file has that exact name, `#` and all, the text is taken as its path.
     """
     found = _CHOICES.search(text)
+    rest = text[: found.start()] if found else text
+    if _SCHEME.match(text) and re.search("[#&,]header=", "".join(rest.partition("#")[1:]), re.I):
+        raise RrvqError("in #header=NAME:VALUE, write %2C for a comma, %26 for & and %23 for #")
     if not found or os.path.exists(text):
         return Source(_located(text), **defaults)
     choices: dict[str, Any] = {}
     for choice in re.split("[#&,]", found[1]):
+        if choice.startswith("header="):
+            name, value = parse_header(unquote(choice.removeprefix("header=")))
+            known = choices.get("headers", defaults.get("headers", ()))
+            others = (each for each in known if each[0].lower() != name.lower())
+            choices["headers"] = (*others, (name, value))
+            continue
         key, chosen = choice.partition("=")[0], _value_of(choice)
         if choices.setdefault(_FORM_NAMES.get(key, key), chosen) != chosen:
             raise RrvqError(f"#{key}= is given twice with different values")
     return Source(_located(text[: found.start()]), **defaults | choices)
+
+
+def parse_header(text: str) -> tuple[str, str]:
+    """The name and value in "Name: value". An error never quotes it, as it may be a secret."""
+    if not (found := _HEADER.fullmatch(text)) or re.search("[\ud800-\udfff]", text):
+        raise RrvqError("a header is written NAME: VALUE, on one line")
+    if found[1].lower() in _OWN_HEADERS:
+        raise RrvqError(f"the header {found[1]} cannot be given, as rrvq sets it itself")
+    return found[1], found[2]
 
 
 def _value_of(choice: str) -> object:
@@ -105,6 +127,7 @@ def with_choices(text: str, **defaults: Any) -> str:
     words = [f"{key}={value}" for key, value in chosen.items() if value] + ["live"] * source.live
     words += ["fec=off"] * (not source.fec)
     words += [f"ca={quote(str(source.ca))}"] * bool(source.ca) + ["insecure"] * source.insecure
+    words += [f"header={quote(f'{name}:{value}')}" for name, value in source.headers]
     return f"{source.location}#{'&'.join(words)}" if words else text
 
 

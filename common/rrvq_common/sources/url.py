@@ -1,4 +1,4 @@
-"""Video from a URL: HTTP, HLS, and RTSP and the other protocols of FFmpeg."""
+"""Video from a URL: HTTP, HLS and DASH, and RTSP and the other protocols of FFmpeg."""
 
 from __future__ import annotations
 
@@ -13,15 +13,20 @@ from itertools import chain
 import av
 from av.container import InputContainer
 
+from rrvq_common.clock import CLOCK
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture
+from rrvq_common.sources.adaptive.loader import WebLoader, rest_of_playlist
+from rrvq_common.sources.adaptive.model import Unplayable
+from rrvq_common.sources.adaptive.pacing import UrlDecoder, follow
+from rrvq_common.sources.adaptive.presentation import Presentation, client_for, is_adaptive
+from rrvq_common.sources.adaptive.single import read_finite
 from rrvq_common.sources.container import count_frames, read_container
 from rrvq_common.sources.files import finite_video
 from rrvq_common.sources.live import Inbox, live_video
 from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.streamed import (
     SEGMENTED_FORMATS,
-    StreamDecoder,
     queue_bytes,
     queue_packets,
 )
@@ -33,30 +38,28 @@ from rrvq_common.sources.transport_stream import (
 )
 from rrvq_common.sources.trust import Trust, Untrusted
 from rrvq_common.sources.video import Video
-from rrvq_common.sources.web import WebClient, WebError, WebFile
-from rrvq_common.sources.web_container import WebContainer, is_playlist
+from rrvq_common.sources.web import STREAM_TIMEOUT_S, TIMEOUT_S, WebFile
+from rrvq_common.sources.web_client import WEB_SCHEMES, WebError
+from rrvq_common.sources.web_container import WebContainer
 
 RETRY_S = 1.0
-_TIMEOUT_S = 10
-# A playlist is silent for as long as a segment lasts.
-_CONTAINER_TIMEOUT_S = 30
-_WEB = ("http", "https")
-_MAY_BE_FINITE = (*_WEB, "ftp")
+_MAY_BE_FINITE = (*WEB_SCHEMES, "ftp")
 _BYTE_STREAMS = ("ftp", "tcp", "tls", "rist")
 _RAW_OPTIONS = {"raw_packet_size": str(READ_BYTES), "probesize": "32"}
 # Over UDP, FFmpeg would hide lost packets from us.
-_CONTAINER_OPTIONS = {"rtsp_flags": "prefer_tcp", "timeout": str(_TIMEOUT_S * 10**6)}
+_CONTAINER_OPTIONS = {"rtsp_flags": "prefer_tcp", "timeout": str(STREAM_TIMEOUT_S * 10**6)}
+_Content = Iterator[bytes] | InputContainer | Presentation
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
 class _Connection:
-    """An open URL: bytes of MPEG-TS for our own demultiplexer, or any other container.
+    """An open URL: bytes of MPEG-TS for our own demultiplexer, another container, or segments.
 
     It is to be read within `resources`, which close it and raise what failed beneath FFmpeg.
     """
 
-    content: Iterator[bytes] | InputContainer
+    content: _Content
     finite: bool
     resources: ExitStack
 
@@ -71,7 +74,7 @@ def open_url(source: Source, *, motion: bool) -> Video:
     if source.scheme in _MAY_BE_FINITE and not source.live:
         try:
             connection = _connect(source, trust)
-        except (av.FFmpegError, WebError, Untrusted) as error:
+        except (av.FFmpegError, WebError, Untrusted, Unplayable) as error:
             raise RrvqError(f"cannot open {source.name}: {_reason(error)}") from None
         if connection.finite:
             content = connection.content
@@ -79,7 +82,7 @@ def open_url(source: Source, *, motion: bool) -> Video:
             return finite_video(_read_finite(connection, source, motion=motion), source, count)
         # The server turned out to be live, and the reader goes on with this connection.
         first.append(connection)
-    decoder = partial(StreamDecoder, motion=motion, program=source.program)
+    decoder = partial(UrlDecoder, motion=motion, program=source.program)
     return live_video(
         source.name, partial(_read_live, first, source, trust, motion=motion), decoder, ticks=True
     )
@@ -112,7 +115,7 @@ def _reason(error: av.FFmpegError | RrvqError) -> str:
 def _connect(source: Source, trust: Trust) -> _Connection:
     with ExitStack() as stack:
         try:
-            opener = _open_web if source.scheme in _WEB else _open_by_ffmpeg
+            opener = _open_web if source.scheme in WEB_SCHEMES else _open_by_ffmpeg
             content, finite = opener(source, trust, stack)
         except av.FFmpegError as error:
             if error.errno == errno.EIO and (refusal := trust.refusal_of(source.location)):
@@ -124,34 +127,31 @@ def _connect(source: Source, trust: Trust) -> _Connection:
         return _Connection(content, finite, stack.pop_all())
 
 
-def _open_web(
-    source: Source, trust: Trust, stack: ExitStack
-) -> tuple[Iterator[bytes] | InputContainer, bool]:
-    """The URL's content, and whether it has a length."""
-    client = WebClient(trust, _TIMEOUT_S)
-    file = stack.enter_context(closing(WebFile(client, source.location)))
-    chunks = iter(partial(file.read, READ_BYTES), b"")
+def _open_web(source: Source, _: Trust, stack: ExitStack) -> tuple[_Content, bool]:
+    """The URL's content, and whether it has an end."""
+    client = stack.enter_context(closing(client_for(source)))
+    file = WebFile(client, source.location, timeout_s=STREAM_TIMEOUT_S)
+    chunks = iter(partial(stack.enter_context(closing(file)).read, READ_BYTES), b"")
     if is_transport(head := _head(chunks)):
         return chain([head], chunks), bool(file.size)
+    if is_adaptive(head):
+        loader = WebLoader(client, CLOCK.now_s)
+        stack.callback(loader.close)
+        presentation = Presentation(source.location, rest_of_playlist(file, head), loader)
+        return presentation, not presentation.live
     file.close()
-    client.timeout_s, web = _CONTAINER_TIMEOUT_S, WebContainer(client)
-    if is_playlist(head):
-        container = web.open_playlist(file.name, _CONTAINER_TIMEOUT_S)
-    else:
-        again = stack.enter_context(closing(WebFile(client, source.location)))
-        container = web.open(again, _CONTAINER_TIMEOUT_S)
+    web = WebContainer(stack.enter_context(closing(WebFile(client, source.location))))
+    container = web.open()
     stack.enter_context(web.raising())
     return stack.enter_context(container), bool(file.size)
 
 
-def _open_by_ffmpeg(
-    source: Source, trust: Trust, stack: ExitStack
-) -> tuple[Iterator[bytes] | InputContainer, bool]:
+def _open_by_ffmpeg(source: Source, trust: Trust, stack: ExitStack) -> tuple[_Content, bool]:
     """The URL's content, and whether it has a length."""
     sized, options = False, trust.ffmpeg_options(source.scheme)
     if source.scheme in _BYTE_STREAMS:
         raw = av.open(
-            source.location, format="data", options=_RAW_OPTIONS | options, timeout=_TIMEOUT_S
+            source.location, format="data", options=_RAW_OPTIONS | options, timeout=STREAM_TIMEOUT_S
         )
         chunks = (bytes(packet) for packet in stack.enter_context(raw).demux() if packet.size)
         sized = (raw.size or 0) > 0
@@ -163,7 +163,7 @@ def _open_by_ffmpeg(
     container = av.open(
         source.location,
         container_options=options,
-        timeout=_CONTAINER_TIMEOUT_S,
+        timeout=TIMEOUT_S,
         metadata_errors="replace",
     )
     return stack.enter_context(container), sized
@@ -182,6 +182,8 @@ def _read_finite(connection: _Connection, source: Source, *, motion: bool) -> Ge
         with connection.resources:
             if isinstance(content := connection.content, InputContainer):
                 yield from read_container(content, source.name, motion=motion, strict=True)
+            elif isinstance(content, Presentation):
+                yield from read_finite(content, source, motion=motion)
             else:
                 yield from read_transport(content, source, motion=motion)
     except (av.FFmpegError, WebError) as error:
@@ -199,6 +201,8 @@ def _read_live(
             with connection.resources:
                 if isinstance(content := connection.content, InputContainer):
                     queue_packets(content, source.name, inbox, motion=motion)
+                elif isinstance(content, Presentation):
+                    follow(content, inbox)
                 else:
                     queue_bytes(content, inbox)
             inbox.problem = "the stream has ended; calling again"
@@ -206,7 +210,7 @@ def _read_live(
             inbox.problem = f"{_reason(error)}; calling again"
         except RrvqError as error:
             # At the start this is our own setting's fault, and must not be stored as an outage.
-            if starting and isinstance(error, Untrusted):
+            if starting and isinstance(error, Untrusted | Unplayable):
                 raise RrvqError(f"cannot open {source.name}: {error}") from None
             inbox.problem = str(error)
         starting = False

@@ -24,11 +24,11 @@ from rrvq_common.decode.stamping import with_timestamps
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import CodedPicture, Picture
 from rrvq_common.results.metrics import encode_metrics
+from rrvq_common.sources.adaptive.decoding import SegmentDecoder
 from rrvq_common.sources.capture.flows import video_flows
 from rrvq_common.sources.capture.reader import flow_datagrams
 from rrvq_common.sources.srt.address import parse_address as parse_srt_address
 from rrvq_common.sources.udp.sdp import decode, is_sdp, parse_sdp
-from rrvq_common.sources.web_container import with_absolute_urls
 from rrvq_common.storage.database import split_options
 from rrvq_common.transport.datagrams import Datagrams, RtpVideo
 from rrvq_common.transport.figures import per_second
@@ -36,6 +36,7 @@ from rrvq_common.transport.flow import Flow
 from rrvq_common.transport.mpegts.demultiplexer import Demultiplexer
 from rrvq_common.transport.rtp.depacketiser import Depacketiser
 from rrvq_common.transport.rtp.headers import read_rtp
+from rrvq_lab.benchmarks.fuzz_adaptive import feed_index, feed_segments
 from rrvq_lab.benchmarks.mutation import mistreated, mutated
 from rrvq_lab.encoding import SETTINGS, encoded
 from rrvq_lab.footage import sample_clip
@@ -251,9 +252,12 @@ def _feed_srt_url(_: None, rng: Random) -> None:
     parse_srt_address(mutated(url, rng).decode(errors="surrogateescape"))
 
 
-def _feed_playlist(_: None, rng: Random) -> None:
-    playlist = b'#EXTM3U\n#EXT-X-KEY:METHOD=AES-128,URI="../k"\r\n#EXTINF:1,\n//[::1]:80/a.ts?b\n'
-    with_absolute_urls(mutated(playlist, rng), "https://localhost/a/b.m3u8")
+def _feed_playlist(_: None, rng: Random, *, dash: bool = False) -> None:
+    feed_index(_stream("h264"), rng, dash=dash)
+
+
+def _feed_segments(decoder: SegmentDecoder, rng: Random) -> None:
+    feed_segments(_stream(rng.choice(("h264", "hevc"))), decoder, rng)
 
 
 def _feed_database_options(_: None, rng: Random) -> None:
@@ -283,5 +287,7 @@ TARGETS = {
     "sdp": Target(lambda: None, _feed_sdp),
     "srt-url": Target(lambda: None, _feed_srt_url),
     "playlist": Target(lambda: None, _feed_playlist),
+    "manifest": Target(lambda: None, partial(_feed_playlist, dash=True)),
+    "segments": Target(SegmentDecoder, _feed_segments),
     "database-options": Target(lambda: None, _feed_database_options),
 }

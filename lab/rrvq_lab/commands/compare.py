@@ -37,6 +37,7 @@ def compare(
     fec: bool,
     source_ca: str | None,
     source_insecure: bool,
+    source_header: tuple[tuple[str, str], ...],
     profile: str,
     block: int | None,
     projections: int | None,
@@ -56,7 +57,15 @@ def compare(
     scheme = Scheme.for_channel(CHANNEL, profile, block, projections)
     paths = OutputPaths(**outputs)
     reference, received = (
-        with_choices(x, program=program, flow=flow, fec=fec, ca=source_ca, insecure=source_insecure)
+        with_choices(
+            x,
+            program=program,
+            flow=flow,
+            fec=fec,
+            ca=source_ca,
+            insecure=source_insecure,
+            headers=source_header,
+        )
         for x in (reference, received)
     )
     summary = run_both_ends(reference, received, scheme, paths, max_kbps=max_kbps)

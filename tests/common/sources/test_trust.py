@@ -22,7 +22,6 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.sources import live, url
 from rrvq_common.sources.opening import open_video
 from rrvq_common.sources.source_spec import Source, parse_source, with_choices
-from rrvq_common.sources.web_container import with_absolute_urls
 from support.guarded import eventually
 from support.listening import assert_shows, digests, events_until
 from support.processes import TIMEOUT_S, error_line, run_rrvq
@@ -268,12 +267,15 @@ def test_ffmpegs_playlists_are_read_through_a_redirect(serve, ca, tmp_path, opti
 
 def test_a_missing_segment_is_skipped_and_no_file_is_read(serve, tmp_path):
     (tmp_path / "own.ts").write_bytes(coded("sliced"))
-    server, names = serve(), ("a.ts", "none.ts", f"file://{tmp_path}/own.ts", "a.ts")
+    server, names = serve(), ("a.ts", "none.ts", "a.ts")
     entries = "".join(f"#EXTINF:1,\n{name}\n" for name in names)
     server.pages["/b.m3u8"] = f"{HEAD}{entries}{END}".encode()
     assert read(f"{server.url}/b.m3u8") == 2 * whole()
     server.pages["/b.m3u8"] = f"{HEAD}#EXTINF:1,\nnone.ts\n{END}".encode()
     with pytest.raises(RrvqError, match="404"):
+        read(f"{server.url}/b.m3u8")
+    server.pages["/b.m3u8"] = f"{HEAD}#EXTINF:1,\nfile://{tmp_path}/own.ts\n{END}".encode()
+    with pytest.raises(RrvqError, match="names a local file"):
         read(f"{server.url}/b.m3u8")
 
 
@@ -319,13 +321,3 @@ def test_an_unusable_ca_file_is_named(serve, pems, name, cause):
 def test_any_path_of_a_ca_survives_as_a_choice(path):
     text = with_choices("https://host/a#live", ca=path, insecure=True)
     assert parse_source(text) == Source("https://host/a", live=True, ca=path, insecure=True)
-
-
-@given(st.lists(st.from_regex(r"[a-z]{1,5}\.ts", fullmatch=True)), st.sampled_from(["\n", "\r\n"]))
-def test_references_are_made_absolute_and_nothing_else_changes(names, end):
-    def playlist(base):
-        lines = (f'#EXT-X-MAP:URI="{base}{x}"{end}#EXTINF:1,{x}{end}{base}{x}{end}' for x in names)
-        return f"#EXTM3U{end}{''.join(lines)}".encode()
-
-    assert with_absolute_urls(playlist(""), "https://h/d/a.m3u8?x") == playlist("https://h/d/")
-    assert with_absolute_urls(playlist("http://o/"), "https://h/d/a") == playlist("http://o/")

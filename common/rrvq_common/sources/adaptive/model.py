@@ -11,6 +11,14 @@ from typing import NamedTuple, Protocol
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture
 
+LARGEST_PLAYLIST_BYTES = 16 << 20
+LARGEST_INITIALISATION_BYTES = 4 << 20
+# A segment is held whole. This is 20 s at 100 Mbit/s.
+LARGEST_SEGMENT_BYTES = 256 << 20
+MOST_SEGMENTS = 100_000
+LONGEST_SEGMENT_S = 86_400
+DRM_REFUSAL = "it is protected by DRM or sample encryption; only whole-segment AES-128 can be read"
+
 
 class Unplayable(RrvqError):
     """A presentation is refused for what it is, such as DRM. Asking again will not help."""

@@ -23,6 +23,7 @@ class Purpose(IntEnum):
     OFFSETS = 2
     DITHER = 3
     GRAPH = 4
+    SIGNATURE = 5
 
 
 def draw(seed: int, purpose: Purpose, count: int, frame: int = 0) -> np.ndarray:

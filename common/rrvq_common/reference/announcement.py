@@ -10,6 +10,7 @@ from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS, ticks_between
 from rrvq_common.results.origin import Condition
 from rrvq_common.v1 import reference_pb2 as pb
 
+SIGNATURE_BYTES = 16
 # Any other condition is sent as `doubtful` alone, which is all that the first release knows.
 _NUMBERS = {Condition.SUSPECT: pb.CONDITION_SUSPECT, Condition.DAMAGED: pb.CONDITION_DAMAGED}
 _CONDITIONS = {number: condition for condition, number in _NUMBERS.items()}
@@ -40,6 +41,8 @@ class Announced(NamedTuple):
     grain: bool = False
     # Its rendition's place in the channel's description, at a receiver that names one.
     rendition: int | None = None
+    # For a receiver of a copy, if the headend has signed the frame.
+    signature: bytes = b""
 
 
 def pack(frames: Sequence[Announced], *, with_lineages: bool = False) -> pb.Announcement:
@@ -68,11 +71,12 @@ def pack(frames: Sequence[Announced], *, with_lineages: bool = False) -> pb.Anno
         condition=condition,
         time_ms=None if head.time_s is None else round(1000 * head.time_s),
         lineages=[frame.lineage or 0 for frame in frames] if with_lineages else (),
+        signatures=b"".join(frame.signature for frame in frames),
     )
 
 
 def _form(frame: Announced) -> tuple[object, ...]:
-    return frame.width, frame.height, frame.condition
+    return frame.width, frame.height, frame.condition, len(frame.signature)
 
 
 def unpack(message: pb.Announcement) -> list[Announced]:
@@ -91,6 +95,7 @@ def unpack(message: pb.Announcement) -> list[Announced]:
     condition, pause_s = doubt if message.doubtful else Condition.WHOLE, message.pause_ms / 1000
     columns = message.digests, stamps, message.motion, times, message.lineages or [0] * count
     longer = message.duration_offsets or [0] * count
+    signatures = message.signatures
     return [
         Announced(
             first + index,
@@ -103,6 +108,7 @@ def unpack(message: pb.Announcement) -> list[Announced]:
             0 if index else pause_s,
             time_s,
             lineage or None,
+            signature=signatures[index * SIGNATURE_BYTES : (index + 1) * SIGNATURE_BYTES],
         )
         for index, (digest, pts, motion, time_s, lineage) in enumerate(zip(*columns, strict=True))
     ]

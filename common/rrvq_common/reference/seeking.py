@@ -15,6 +15,8 @@ _GAINS = 0.7, 1.4
 _STATIC_WEIGHT = 0.002
 # Places whose costs are within this ratio, or below the floor, cannot be told apart.
 _TIE_RATIO, _FLOOR = 1.15, 0.004
+# So near a place, the receiver can tell the frames apart by itself.
+_NEIGHBOURS = 3
 
 
 class Place(NamedTuple):
@@ -27,8 +29,8 @@ class Place(NamedTuple):
 def seek(frames: np.ndarray, pictures: np.ndarray, offsets: np.ndarray, near: int) -> Place | None:
     """The best place, and of equally good ones the nearest to `near`. None if there is no room.
 
-    `frames` and `pictures` are coarse values, float32 (count, COARSE). `offsets` say how many frames
-    after the first each picture is. The steps from picture to picture are compared, since they
+    `frames` and `pictures` are coarse values, float32 (count, COARSE). `offsets` say how many
+    frames after the first each picture is. The steps from one to the next are compared, since they
     survive a wrong calibration, and lasting damage too.
     """
     count = len(frames) - int(offsets[-1])
@@ -54,7 +56,7 @@ def seek(frames: np.ndarray, pictures: np.ndarray, offsets: np.ndarray, near: in
     # Within one dip of the cost, its lowest point is the better guess.
     while len(lower := [t for t in (nearest - 1, nearest + 1) if _is_lower(cost, t, nearest)]):
         nearest = lower[0]
-    return Place(int(nearest), len(ties) > 1)
+    return Place(int(nearest), bool(np.abs(ties - nearest).max() > _NEIGHBOURS))
 
 
 def _is_lower(cost: np.ndarray, index: int, than: int) -> bool:

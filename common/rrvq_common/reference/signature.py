@@ -17,11 +17,11 @@ import numpy as np
 
 from rrvq_common.kernels import compiled
 from rrvq_common.media.blocks import MACROBLOCK, Grid, flat_rows
+from rrvq_common.reference.announcement import SIGNATURE_BYTES
 from rrvq_common.reference.generator import Purpose, draw
 from rrvq_common.reference.projections import UNIT, project
 
-COARSE = FINE = 8
-SIGNATURE_BYTES = COARSE + FINE
+COARSE = FINE = SIGNATURE_BYTES // 2
 SKETCH_SHAPE = 10, 14
 # A sketch's values, and the coarse ones in a search, count sixteenths of a grey level.
 SIXTEENTHS = 16
@@ -40,18 +40,18 @@ class Signed(NamedTuple):
     sketch: np.ndarray
 
 
-def sign(luma: np.ndarray, seed: int, frame: int) -> Signed:
+def sign(luma: np.ndarray, seed: int, frame: int, *, interlaced: bool = False) -> Signed:
     """From a frame's 8-bit luma."""
-    sums = macroblock_sums(luma)
+    sums = macroblock_sums(luma, interlaced=interlaced)
     totals = _signs(seed, sums.size) @ sums.ravel()
     values = totals >> _coarse_shift(sums.size), _fine(luma, seed, frame)
     signature = np.concatenate(values).astype(np.uint8).tobytes()
     return Signed(signature, _in_levels(totals, sums.size), _sketch(sums, luma.shape))
 
 
-def coarse_values(luma: np.ndarray, seed: int) -> np.ndarray:
+def coarse_values(luma: np.ndarray, seed: int, *, interlaced: bool = False) -> np.ndarray:
     """Their mean square is about that of the macroblocks' means: float32 (COARSE,)."""
-    sums = macroblock_sums(luma)
+    sums = macroblock_sums(luma, interlaced=interlaced)
     return _in_levels(_signs(seed, sums.size) @ sums.ravel(), sums.size)
 
 
@@ -95,19 +95,24 @@ def sketch_edges(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     return edges[0], edges[1]
 
 
-def macroblock_sums(luma: np.ndarray) -> np.ndarray:
-    """int64 (rows, columns), with the partial macroblocks at the edges."""
-    return _macroblock_sums(*flat_rows(luma), *luma.shape)
+def macroblock_sums(luma: np.ndarray, *, interlaced: bool = False) -> np.ndarray:
+    """int64 (rows, columns), with the partial macroblocks at the edges.
+
+    Of an `interlaced` picture the top field counts twice, since a deinterlacer keeps only one.
+    """
+    return _macroblock_sums(*flat_rows(luma), *luma.shape, 1 + interlaced)
 
 
 @compiled()
-def _macroblock_sums(samples: np.ndarray, stride: int, height: int, width: int) -> np.ndarray:
+def _macroblock_sums(
+    samples: np.ndarray, stride: int, height: int, width: int, every: int
+) -> np.ndarray:
     rows, columns = -(-height // MACROBLOCK), -(-width // MACROBLOCK)
     sums = np.zeros((rows, columns), np.int64)
     down = np.empty(columns * MACROBLOCK, np.uint16)
     for row in range(rows):
         down[:] = 0
-        for y in range(row * MACROBLOCK, min(height, (row + 1) * MACROBLOCK)):
+        for y in range(row * MACROBLOCK, min(height, (row + 1) * MACROBLOCK), every):
             line = samples[y * stride : y * stride + width]
             for x in range(width):
                 down[x] += line[x]
@@ -115,7 +120,7 @@ def _macroblock_sums(samples: np.ndarray, stride: int, height: int, width: int) 
             total = 0
             for x in range(MACROBLOCK):
                 total += down[column * MACROBLOCK + x]
-            sums[row, column] = total
+            sums[row, column] = every * total
     return sums
 
 

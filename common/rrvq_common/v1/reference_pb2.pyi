@@ -41,12 +41,14 @@ CONDITION_DAMAGED: Condition
 CONDITION_GRAIN: Condition
 
 class Query(_message.Message):
-    __slots__ = ("describe", "locate", "announce", "ladder", "record", "segments", "stall", "rendition")
+    __slots__ = ("describe", "locate", "announce", "ladder", "record", "seek", "sketch", "segments", "stall", "rendition")
     DESCRIBE_FIELD_NUMBER: _ClassVar[int]
     LOCATE_FIELD_NUMBER: _ClassVar[int]
     ANNOUNCE_FIELD_NUMBER: _ClassVar[int]
     LADDER_FIELD_NUMBER: _ClassVar[int]
     RECORD_FIELD_NUMBER: _ClassVar[int]
+    SEEK_FIELD_NUMBER: _ClassVar[int]
+    SKETCH_FIELD_NUMBER: _ClassVar[int]
     SEGMENTS_FIELD_NUMBER: _ClassVar[int]
     STALL_FIELD_NUMBER: _ClassVar[int]
     RENDITION_FIELD_NUMBER: _ClassVar[int]
@@ -55,18 +57,22 @@ class Query(_message.Message):
     announce: AnnounceQuery
     ladder: LadderQuery
     record: RecordQuery
+    seek: SeekQuery
+    sketch: SketchQuery
     segments: SegmentQuery
     stall: StallQuery
     rendition: int
-    def __init__(self, describe: _Optional[_Union[DescribeQuery, _Mapping]] = ..., locate: _Optional[_Union[LocateQuery, _Mapping]] = ..., announce: _Optional[_Union[AnnounceQuery, _Mapping]] = ..., ladder: _Optional[_Union[LadderQuery, _Mapping]] = ..., record: _Optional[_Union[RecordQuery, _Mapping]] = ..., segments: _Optional[_Union[SegmentQuery, _Mapping]] = ..., stall: _Optional[_Union[StallQuery, _Mapping]] = ..., rendition: _Optional[int] = ...) -> None: ...
+    def __init__(self, describe: _Optional[_Union[DescribeQuery, _Mapping]] = ..., locate: _Optional[_Union[LocateQuery, _Mapping]] = ..., announce: _Optional[_Union[AnnounceQuery, _Mapping]] = ..., ladder: _Optional[_Union[LadderQuery, _Mapping]] = ..., record: _Optional[_Union[RecordQuery, _Mapping]] = ..., seek: _Optional[_Union[SeekQuery, _Mapping]] = ..., sketch: _Optional[_Union[SketchQuery, _Mapping]] = ..., segments: _Optional[_Union[SegmentQuery, _Mapping]] = ..., stall: _Optional[_Union[StallQuery, _Mapping]] = ..., rendition: _Optional[int] = ...) -> None: ...
 
 class Answer(_message.Message):
-    __slots__ = ("describe", "locate", "announce", "ladder", "record", "segments", "stall")
+    __slots__ = ("describe", "locate", "announce", "ladder", "record", "seek", "sketch", "segments", "stall")
     DESCRIBE_FIELD_NUMBER: _ClassVar[int]
     LOCATE_FIELD_NUMBER: _ClassVar[int]
     ANNOUNCE_FIELD_NUMBER: _ClassVar[int]
     LADDER_FIELD_NUMBER: _ClassVar[int]
     RECORD_FIELD_NUMBER: _ClassVar[int]
+    SEEK_FIELD_NUMBER: _ClassVar[int]
+    SKETCH_FIELD_NUMBER: _ClassVar[int]
     SEGMENTS_FIELD_NUMBER: _ClassVar[int]
     STALL_FIELD_NUMBER: _ClassVar[int]
     describe: Description
@@ -74,22 +80,25 @@ class Answer(_message.Message):
     announce: Announcement
     ladder: LadderBytes
     record: Record
+    seek: Sought
+    sketch: Sketch
     segments: Segments
     stall: StallVerdict
-    def __init__(self, describe: _Optional[_Union[Description, _Mapping]] = ..., locate: _Optional[_Union[Location, _Mapping]] = ..., announce: _Optional[_Union[Announcement, _Mapping]] = ..., ladder: _Optional[_Union[LadderBytes, _Mapping]] = ..., record: _Optional[_Union[Record, _Mapping]] = ..., segments: _Optional[_Union[Segments, _Mapping]] = ..., stall: _Optional[_Union[StallVerdict, _Mapping]] = ...) -> None: ...
+    def __init__(self, describe: _Optional[_Union[Description, _Mapping]] = ..., locate: _Optional[_Union[Location, _Mapping]] = ..., announce: _Optional[_Union[Announcement, _Mapping]] = ..., ladder: _Optional[_Union[LadderBytes, _Mapping]] = ..., record: _Optional[_Union[Record, _Mapping]] = ..., seek: _Optional[_Union[Sought, _Mapping]] = ..., sketch: _Optional[_Union[Sketch, _Mapping]] = ..., segments: _Optional[_Union[Segments, _Mapping]] = ..., stall: _Optional[_Union[StallVerdict, _Mapping]] = ...) -> None: ...
 
 class DescribeQuery(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
 
 class Description(_message.Message):
-    __slots__ = ("profile", "seed", "block", "projections", "recorded", "without_grain", "renditions")
+    __slots__ = ("profile", "seed", "block", "projections", "recorded", "without_grain", "signatures", "renditions")
     PROFILE_FIELD_NUMBER: _ClassVar[int]
     SEED_FIELD_NUMBER: _ClassVar[int]
     BLOCK_FIELD_NUMBER: _ClassVar[int]
     PROJECTIONS_FIELD_NUMBER: _ClassVar[int]
     RECORDED_FIELD_NUMBER: _ClassVar[int]
     WITHOUT_GRAIN_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURES_FIELD_NUMBER: _ClassVar[int]
     RENDITIONS_FIELD_NUMBER: _ClassVar[int]
     profile: Profile
     seed: int
@@ -97,8 +106,9 @@ class Description(_message.Message):
     projections: int
     recorded: bool
     without_grain: bool
+    signatures: bool
     renditions: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, profile: _Optional[_Union[Profile, str]] = ..., seed: _Optional[int] = ..., block: _Optional[int] = ..., projections: _Optional[int] = ..., recorded: _Optional[bool] = ..., without_grain: _Optional[bool] = ..., renditions: _Optional[_Iterable[str]] = ...) -> None: ...
+    def __init__(self, profile: _Optional[_Union[Profile, str]] = ..., seed: _Optional[int] = ..., block: _Optional[int] = ..., projections: _Optional[int] = ..., recorded: _Optional[bool] = ..., without_grain: _Optional[bool] = ..., signatures: _Optional[bool] = ..., renditions: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class LocateQuery(_message.Message):
     __slots__ = ("digest", "pts", "wait_ms", "damaged", "coded_digest", "exact", "not_before")
@@ -135,21 +145,23 @@ class Location(_message.Message):
     def __init__(self, frame: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., ambiguous: _Optional[bool] = ..., end: _Optional[int] = ..., age_ms: _Optional[int] = ..., sample: _Optional[bytes] = ...) -> None: ...
 
 class AnnounceQuery(_message.Message):
-    __slots__ = ("first", "at_least", "at_most", "wait_ms", "with_lineages")
+    __slots__ = ("first", "at_least", "at_most", "wait_ms", "with_lineages", "with_signatures")
     FIRST_FIELD_NUMBER: _ClassVar[int]
     AT_LEAST_FIELD_NUMBER: _ClassVar[int]
     AT_MOST_FIELD_NUMBER: _ClassVar[int]
     WAIT_MS_FIELD_NUMBER: _ClassVar[int]
     WITH_LINEAGES_FIELD_NUMBER: _ClassVar[int]
+    WITH_SIGNATURES_FIELD_NUMBER: _ClassVar[int]
     first: int
     at_least: int
     at_most: int
     wait_ms: int
     with_lineages: bool
-    def __init__(self, first: _Optional[int] = ..., at_least: _Optional[int] = ..., at_most: _Optional[int] = ..., wait_ms: _Optional[int] = ..., with_lineages: _Optional[bool] = ...) -> None: ...
+    with_signatures: bool
+    def __init__(self, first: _Optional[int] = ..., at_least: _Optional[int] = ..., at_most: _Optional[int] = ..., wait_ms: _Optional[int] = ..., with_lineages: _Optional[bool] = ..., with_signatures: _Optional[bool] = ...) -> None: ...
 
 class Announcement(_message.Message):
-    __slots__ = ("first", "progress", "width", "height", "duration", "first_pts", "pts_offsets", "digests", "motion", "doubtful", "pause_ms", "condition", "time_ms", "absent", "lineages", "duration_offsets")
+    __slots__ = ("first", "progress", "width", "height", "duration", "first_pts", "pts_offsets", "digests", "motion", "doubtful", "pause_ms", "condition", "time_ms", "absent", "lineages", "duration_offsets", "signatures")
     FIRST_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]
@@ -166,6 +178,7 @@ class Announcement(_message.Message):
     ABSENT_FIELD_NUMBER: _ClassVar[int]
     LINEAGES_FIELD_NUMBER: _ClassVar[int]
     DURATION_OFFSETS_FIELD_NUMBER: _ClassVar[int]
+    SIGNATURES_FIELD_NUMBER: _ClassVar[int]
     first: int
     progress: Progress
     width: int
@@ -182,7 +195,58 @@ class Announcement(_message.Message):
     absent: bool
     lineages: _containers.RepeatedScalarFieldContainer[int]
     duration_offsets: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, first: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., width: _Optional[int] = ..., height: _Optional[int] = ..., duration: _Optional[int] = ..., first_pts: _Optional[int] = ..., pts_offsets: _Optional[_Iterable[int]] = ..., digests: _Optional[_Iterable[int]] = ..., motion: _Optional[bytes] = ..., doubtful: _Optional[bool] = ..., pause_ms: _Optional[int] = ..., condition: _Optional[_Union[Condition, str]] = ..., time_ms: _Optional[int] = ..., absent: _Optional[bool] = ..., lineages: _Optional[_Iterable[int]] = ..., duration_offsets: _Optional[_Iterable[int]] = ...) -> None: ...
+    signatures: bytes
+    def __init__(self, first: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., width: _Optional[int] = ..., height: _Optional[int] = ..., duration: _Optional[int] = ..., first_pts: _Optional[int] = ..., pts_offsets: _Optional[_Iterable[int]] = ..., digests: _Optional[_Iterable[int]] = ..., motion: _Optional[bytes] = ..., doubtful: _Optional[bool] = ..., pause_ms: _Optional[int] = ..., condition: _Optional[_Union[Condition, str]] = ..., time_ms: _Optional[int] = ..., absent: _Optional[bool] = ..., lineages: _Optional[_Iterable[int]] = ..., duration_offsets: _Optional[_Iterable[int]] = ..., signatures: _Optional[bytes] = ...) -> None: ...
+
+class SeekQuery(_message.Message):
+    __slots__ = ("coarse", "offsets", "near", "wait_ms")
+    COARSE_FIELD_NUMBER: _ClassVar[int]
+    OFFSETS_FIELD_NUMBER: _ClassVar[int]
+    NEAR_FIELD_NUMBER: _ClassVar[int]
+    WAIT_MS_FIELD_NUMBER: _ClassVar[int]
+    coarse: bytes
+    offsets: _containers.RepeatedScalarFieldContainer[int]
+    near: int
+    wait_ms: int
+    def __init__(self, coarse: _Optional[bytes] = ..., offsets: _Optional[_Iterable[int]] = ..., near: _Optional[int] = ..., wait_ms: _Optional[int] = ...) -> None: ...
+
+class Sought(_message.Message):
+    __slots__ = ("frame", "ambiguous", "progress", "width", "height", "duration", "interlaced", "end", "signed_ms", "age_ms")
+    FRAME_FIELD_NUMBER: _ClassVar[int]
+    AMBIGUOUS_FIELD_NUMBER: _ClassVar[int]
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    WIDTH_FIELD_NUMBER: _ClassVar[int]
+    HEIGHT_FIELD_NUMBER: _ClassVar[int]
+    DURATION_FIELD_NUMBER: _ClassVar[int]
+    INTERLACED_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    SIGNED_MS_FIELD_NUMBER: _ClassVar[int]
+    AGE_MS_FIELD_NUMBER: _ClassVar[int]
+    frame: int
+    ambiguous: bool
+    progress: Progress
+    width: int
+    height: int
+    duration: int
+    interlaced: bool
+    end: int
+    signed_ms: int
+    age_ms: int
+    def __init__(self, frame: _Optional[int] = ..., ambiguous: _Optional[bool] = ..., progress: _Optional[_Union[Progress, str]] = ..., width: _Optional[int] = ..., height: _Optional[int] = ..., duration: _Optional[int] = ..., interlaced: _Optional[bool] = ..., end: _Optional[int] = ..., signed_ms: _Optional[int] = ..., age_ms: _Optional[int] = ...) -> None: ...
+
+class SketchQuery(_message.Message):
+    __slots__ = ("frame",)
+    FRAME_FIELD_NUMBER: _ClassVar[int]
+    frame: int
+    def __init__(self, frame: _Optional[int] = ...) -> None: ...
+
+class Sketch(_message.Message):
+    __slots__ = ("cells", "interlaced")
+    CELLS_FIELD_NUMBER: _ClassVar[int]
+    INTERLACED_FIELD_NUMBER: _ClassVar[int]
+    cells: bytes
+    interlaced: bool
+    def __init__(self, cells: _Optional[bytes] = ..., interlaced: _Optional[bool] = ...) -> None: ...
 
 class RecordQuery(_message.Message):
     __slots__ = ("start", "seconds")

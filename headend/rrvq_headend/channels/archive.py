@@ -60,6 +60,7 @@ def _from_row(row: tuple) -> Announced:
             None if coded < 0 else coded,
             grain,
             None,
+            b"",
         )
     )
 

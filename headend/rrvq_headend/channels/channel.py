@@ -18,6 +18,7 @@ from rrvq_headend.channels.announcing import announce
 from rrvq_headend.channels.archive import Archive
 from rrvq_headend.channels.extraction import PixelExtractor
 from rrvq_headend.channels.recorder import Recorder
+from rrvq_headend.channels.signing import Signatures, signatures_of
 from rrvq_headend.channels.thumbnails import Thumbnails
 
 RETRY_S = 0.5
@@ -33,6 +34,9 @@ class Channel:
         self.scheme = scheme
         self._video = open_video(source)
         self.archive = Archive(live=self._video.live)
+        self.signatures: Signatures | None = signatures_of(
+            source, scheme.seed, self.archive, live=self._video.live
+        )
         self.thumbnails = Thumbnails(name, live=self._video.live)
         self.recorder = Recorder(name) if self._video.live else None
         self.progress = pb.PROGRESS_LIVE if self._video.live else pb.PROGRESS_READING
@@ -50,6 +54,8 @@ class Channel:
         self._stopping.set()
         self._video.stop()
         self._reader.join()
+        if self.signatures:
+            self.signatures.close()
         self.archive.close()
 
     def _keep(self, announced: Announced, projections: np.ndarray) -> None:
@@ -79,7 +85,7 @@ class Channel:
     def _read(self) -> None:
         try:
             with self._video as video:
-                extractor = PixelExtractor(self.scheme, self.thumbnails.offer)
+                extractor = PixelExtractor(self.scheme, self.thumbnails.offer, self.signatures)
                 for announced, projections in announce(video.events(), extractor, self.recorder):
                     self._keep(announced, projections)
                     self._fed_at = time.monotonic()

@@ -12,6 +12,7 @@ from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.results.settlement import ChannelState
 from rrvq_headend.channels.announcing import Extract
+from rrvq_headend.channels.signing import Signatures
 
 # The receivers' limits for a black and a still picture, here on a thin grid of single pixels.
 _BLACK_LEVEL, _BLACK_SHARE, _STILL_MSE = 24, 0.98, 0.25
@@ -22,10 +23,14 @@ class PixelExtractor:
     """Takes a picture's motion energy, projections and look. `watch` is shown its 8-bit luma."""
 
     def __init__(
-        self, scheme: Scheme, watch: Callable[[Announced, np.ndarray], None] | None = None
+        self,
+        scheme: Scheme,
+        watch: Callable[[Announced, np.ndarray], None] | None = None,
+        signatures: Signatures | None = None,
     ) -> None:
         self._scheme = scheme
         self._watch = watch
+        self._signatures = signatures
         self._before = np.zeros((0, 0), np.uint8)
         self._grid = self._before.astype(np.float32)
 
@@ -42,4 +47,6 @@ class PixelExtractor:
         self._before, self._grid = luma, grid
         if self._watch:
             self._watch(announced, luma)
+        if self._signatures:
+            self._signatures.offer(announced, picture)
         return Extract(motion, self._scheme.project(picture, announced.frame), look)

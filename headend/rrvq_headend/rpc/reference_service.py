@@ -22,6 +22,7 @@ from rrvq_common.storage.store import Store
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_headend.channels.archive import Archive
 from rrvq_headend.channels.channel import Channel
+from rrvq_headend.rpc.copy_answers import signed, sketched, sought
 from rrvq_headend.rpc.gate import Call, Refusal
 from rrvq_headend.rpc.limits import Account, Limits
 from rrvq_headend.rpc.syndrome_cache import SyndromeCache
@@ -78,11 +79,16 @@ class ReferenceService:
                 answer = pb.Answer(describe=channel.scheme.to_message())
                 answer.describe.recorded = bool(self._store and channel.recorder)
                 answer.describe.without_grain = True
+                answer.describe.signatures = channel.signatures is not None
                 return answer
             case "locate":
                 return pb.Answer(locate=await self._locate(channel, query.locate, account))
             case "announce":
                 return await self._announce(channel, query.announce, account)
+            case "seek":
+                return pb.Answer(seek=await sought(channel, query.seek, account))
+            case "sketch":
+                return pb.Answer(sketch=sketched(channel, query.sketch))
             case "ladder":
                 return pb.Answer(ladder=await self._syndrome_bytes(channel, query.ladder, account))
             case "record":
@@ -102,6 +108,8 @@ class ReferenceService:
         archive, count = channel.archive, min(query.at_most, wire.MAX_ANNOUNCED_FRAMES)
         wanted = query.first + min(query.at_least, count)
         progress = await self._wait(channel, lambda: archive.end >= wanted, query.wait_ms)
+        if query.with_signatures:
+            return await signed(channel, query, progress)
         started_s = time.thread_time()
         packed = self._packed(
             archive, query.first, count, archive.end, with_lineages=query.with_lineages

@@ -79,6 +79,7 @@ class _Channel:
     """One run of the headend's channel, with the fields that the reference service reads."""
 
     name, scheme, progress = CHANNEL, SCHEME, pb.PROGRESS_LIVE
+    signatures = None
 
     def __init__(self, decoder: ModelDecoder, inputs: Iterator[Arrival], start_s: float) -> None:
         self.archive, self.age_s = Archive(live=True), math.inf

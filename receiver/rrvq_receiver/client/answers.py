@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS
+from rrvq_common.reference.announcement import SIGNATURE_BYTES
 from rrvq_common.reference.projections import SAMPLED_BLOCKS, SAMPLED_PROJECTIONS
 from rrvq_common.results.codec import START_RANGE
 from rrvq_common.v1 import reference_pb2 as pb
@@ -28,6 +29,8 @@ def fault(query: pb.Query, answer: pb.Answer) -> str | None:
         return "it sent more of its record than was asked for"
     if kind == "segments":
         return _segments_fault(answer.segments)
+    if kind == "seek":
+        return _sought_fault(answer.seek)
     if kind == "ladder":
         return _syndrome_fault(query.ladder, answer.ladder)
     return None
@@ -39,6 +42,8 @@ def stalled_at(answer: pb.Answer) -> int | None:
         return answer.locate.end
     if answer.announce.progress == pb.PROGRESS_READING and not answer.announce.digests:
         return answer.announce.first
+    if answer.seek.progress == pb.PROGRESS_READING and not answer.seek.HasField("frame"):
+        return answer.seek.end
     return None
 
 
@@ -48,6 +53,20 @@ def _location_fault(found: pb.Location) -> str | None:
         return "it located a frame that it cannot have"
     if len(found.sample) > 2 * SAMPLED_BLOCKS * SAMPLED_PROJECTIONS:
         return "it sent too long a sample"
+    return None
+
+
+def _sought_fault(found: pb.Sought) -> str | None:
+    if found.end > MAX_FRAME or found.frame > found.end or found.progress not in _PROGRESS:
+        return "it located a frame that it cannot have"
+    return _form_fault(found) if found.width else None
+
+
+def _form_fault(sent: pb.Announcement | pb.Sought) -> str | None:
+    if sent.width not in SIDES or sent.height not in SIDES or sent.width * sent.height > MAX_PIXELS:
+        return f"it announced pictures of {sent.width}x{sent.height}"
+    if sent.duration not in DURATIONS:
+        return f"it announced frames that last {sent.duration / CLOCK_HZ:g} s"
     return None
 
 
@@ -61,10 +80,10 @@ def _announcement_fault(query: pb.AnnounceQuery, sent: pb.Announcement) -> str |
         return "it announced lists of unequal lengths"
     if len(sent.lineages) not in (0, count) or not 0 <= sent.time_ms < 500 * START_RANGE[1]:
         return "it announced impossible lineages or times"
-    if sent.width not in SIDES or sent.height not in SIDES or sent.width * sent.height > MAX_PIXELS:
-        return f"it announced pictures of {sent.width}x{sent.height}"
-    if sent.duration not in DURATIONS:
-        return f"it announced frames that last {sent.duration / CLOCK_HZ:g} s"
+    if len(sent.signatures) not in (0, count * SIGNATURE_BYTES):
+        return "it announced lists of unequal lengths"
+    if found := _form_fault(sent):
+        return found
     longer = sent.duration_offsets
     if len(longer) not in (0, count) or any(sent.duration + n not in DURATIONS for n in longer):
         return "it announced impossible durations"

@@ -121,7 +121,7 @@ class Link:
     ) -> None:
         self.budget = Budget(max_kbps)
         self.scheme: Scheme | None = None
-        self.recorded = self.without_grain = False
+        self.recorded = self.without_grain = self.signatures = False
         self.renditions: tuple[str, ...] = ()
         self.epoch = 0
         self.timeout_s: float = ANSWER_TIMEOUT_S
@@ -238,6 +238,7 @@ class Link:
                 self.recorded = answer.describe.recorded
                 self.renditions = tuple(answer.describe.renditions)
                 self.without_grain = answer.describe.without_grain
+                self.signatures = answer.describe.signatures
                 if self._complaint:
                     log.info("the headend is back")
                 self._greeting, self._complaint = None, ""

@@ -5,7 +5,7 @@ docs/reference/reports.md defines the keys.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime
 from decimal import Decimal
 from os import PathLike, fspath
@@ -24,6 +24,7 @@ class Target:
     limit: float
     value: float | None
     met: bool | None
+    height: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +70,10 @@ class Row:
     upstream_incidents: int
     set_aside_results: int
     targets: list[Target]
+    played_s: int = 0
+    stalled_s: float = 0.0
+    stalled_ratio: float | None = None
+    heights: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,8 @@ from __future__ import annotations
 import xxhash
 
 from rrvq_common.results import codec
+from rrvq_common.results.metrics import decode_metrics, encode_metrics
+from rrvq_common.storage import played
 from rrvq_common.v1.results_pb2 import SecondResult
 
 
@@ -22,6 +24,7 @@ def rank(message: SecondResult) -> tuple:
         message.estimate.mse if message.HasField("estimate") else -1.0,
         # Arbitrary, but alike at both ends, where the order of arrival is not.
         xxhash.xxh3_64_intdigest(stripped(message)),
+        message.metrics != _needed_metrics(message),
         bool(message.metrics),
         message.HasField("worst_map"),
         fingerprint(message),
@@ -30,7 +33,8 @@ def rank(message: SecondResult) -> tuple:
 
 def adds_nothing(loser: SecondResult, winner: SecondResult) -> bool:
     """Whether the loser is the winner itself, perhaps less its map or metrics."""
-    if stripped(loser) != stripped(winner) or loser.metrics not in (b"", winner.metrics):
+    alike = (b"", winner.metrics, _needed_metrics(winner))
+    if stripped(loser) != stripped(winner) or loser.metrics not in alike:
         return False
     return not loser.HasField("worst_map") or fingerprint(loser) == fingerprint(winner)
 
@@ -44,5 +48,17 @@ def stripped(message: SecondResult) -> bytes:
     return bare.SerializeToString(deterministic=True)
 
 
+def trimmed(message: SecondResult) -> bytes:
+    """The message without its map, and with only the metrics that a report needs."""
+    bare = SecondResult.FromString(stripped(message))
+    bare.metrics = _needed_metrics(message)
+    return bare.SerializeToString(deterministic=True)
+
+
 def fingerprint(message: SecondResult) -> int:
     return codec.fingerprint(codec.decode_second(message))
+
+
+def _needed_metrics(message: SecondResult) -> bytes:
+    metrics = decode_metrics(message.metrics)
+    return encode_metrics({name: metrics[name] for name in played.METRICS if name in metrics})

@@ -62,6 +62,9 @@ hours = sa.Table(
     sqlite_with_rowid=False,
 )
 
+# The renditions and stalls of a feed with a player, which reports need too: see played.py.
+played = _packed("played")
+
 # Results that lost to another one for the same second, as SecondResult messages.
 set_aside = sa.Table(
     "set_aside",
@@ -82,7 +85,7 @@ unsettled = sa.Table(
 )
 
 DETAIL = (details, maps)
-LEDGER = (states, faults, hours, set_aside, unsettled)
+LEDGER = (states, faults, hours, played, set_aside, unsettled)
 
 # Each channel's own record at the headend, a quarter of an hour to a row. `first` and `last` are
 # the Unix times of the row's recorded seconds.

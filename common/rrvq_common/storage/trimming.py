@@ -99,7 +99,7 @@ def _forget_uploaded(connection: sa.Connection) -> int:
 def _strip_waiting(connection: sa.Connection) -> int:
     entries = _oldest_entries(connection, outbox.c.whole)
     for entry in entries:
-        message = clashes.stripped(SecondResult.FromString(entry.message))
+        message = clashes.trimmed(SecondResult.FromString(entry.message))
         # Deleted and put back, since SQLite frees no page for rows that merely shrink.
         connection.execute(outbox.delete().where(outbox.c.id == entry.id))
         connection.execute(outbox.insert(), {**entry._mapping, "message": message, "whole": False})

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 
 from rrvq_common.results import codec
 from rrvq_common.results.second import Second
-from rrvq_common.storage import bulk, clashes, details, feeds, ledger, schema
+from rrvq_common.storage import bulk, clashes, details, feeds, ledger, played, schema
 from rrvq_common.storage.ledger import HOUR_S, MINUTE_S, QUARTER_S
 from rrvq_common.v1.results_pb2 import SecondResult
 
@@ -29,13 +29,15 @@ class Result(NamedTuple):
     state: int
     fault: tuple | None
     had_packet: bool
+    played: int
 
     @classmethod
     def of(cls, second: Second) -> Result:
         message = codec.encode_second(second)
         state, fault = ledger.state_of(second, message), ledger.fault_of(second, message)
         had_packet = feeds.had_packet(second.cause, second.metrics)
-        return cls(message.start, message, details.entry(message), state, fault, had_packet)
+        entry, code = details.entry(message), played.code_of(second.metrics)
+        return cls(message.start, message, entry, state, fault, had_packet, code)
 
 
 def merge(connection: sa.Connection, arrivals: Mapping[int, Sequence[Result]]) -> set[int]:
@@ -50,6 +52,7 @@ def merge(connection: sa.Connection, arrivals: Mapping[int, Sequence[Result]]) -
         states[key] = winner.state
     states.write(connection, winners)
     _write_faults(connection, winners, replaced)
+    _write_played(connection, winners, replaced)
     _write_details(connection, winners, replaced, states)
     _write_latest(connection, winners, locked)
     # Results that lost count too, or the order of arrival would matter.
@@ -154,6 +157,17 @@ def _write_faults(
         faults = np.frombuffer(data, ledger.FAULT)
         rows.append((*key, faults.take(faults["offset"].argsort(kind="stable")).tobytes()))
     bulk.put(connection, schema.faults, rows)
+
+
+def _write_played(
+    connection: sa.Connection, winners: dict[Key, Result], replaced: set[Key]
+) -> None:
+    codes = {key: each.played for key, each in winners.items() if each.played or key in replaced}
+    hours = _grouped(codes, HOUR_S)
+    found = bulk.select(connection, schema.played, _spans(hours, 1))
+    stored = {(row.feed_id, row.start): row.data for row in found}
+    rows = [(*key, played.updated(stored.get(key, b""), some)) for key, some in hours.items()]
+    bulk.put(connection, schema.played, [row for row in rows if row[2] or row[:2] in stored])
 
 
 def _write_details(

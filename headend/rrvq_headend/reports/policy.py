@@ -78,14 +78,31 @@ class ScoreTarget(_Table):
     at_least: Decimal = Field(ge=1, le=5)
 
 
+class HeightTarget(_Table):
+    """A height in pixels that a player's picture must reach for `percent` of the time."""
+
+    at_least: int = Field(ge=1, le=65_535)
+    percent: Percent
+
+    @field_validator("at_least", mode="before")
+    @classmethod
+    def _without_p(cls, value: Any) -> Any:
+        return value.strip().lower().removesuffix("p") if isinstance(value, str) else value
+
+
 class Targets(_Table):
-    """What the contract promises. A row that misses any of these is a breach."""
+    """What the contract promises. A row that misses any of these is a breach.
+
+    The last two apply only to homes that play HLS or DASH.
+    """
 
     availability_percent: Percent | None = None
     errored_percent: Percent | None = None
     severely_errored_percent: Percent | None = None
     psnr_db: tuple[PsnrTarget, ...] = ()
     score: tuple[ScoreTarget, ...] = ()
+    stalled_percent: Percent | None = None
+    height: tuple[HeightTarget, ...] = ()
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
 
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import JSONResponse
@@ -12,7 +13,7 @@ from rrvq_common.results.codec import six_digits
 from rrvq_common.storage.stills import still_under
 from rrvq_headend.reports.local_time import local
 from rrvq_headend.reports.reckoning.fleet import State
-from rrvq_headend.reports.reckoning.timeline import timeline
+from rrvq_headend.reports.reckoning.timeline import Bucket, timeline
 from rrvq_headend.reports.render import document, exports
 from rrvq_headend.web.queries import AnyCase, Order, StateName, TheScope, matching, moment
 from rrvq_headend.web.site import TheSite
@@ -54,11 +55,7 @@ def fleet(
 def home_timeline(scope: TheScope, buckets: Annotated[int, Query(ge=1, le=3600)] = 240) -> Response:
     feed, zone = scope.feed, scope.site.policy.zone
     found = timeline(scope.site.store, feed.receiver, feed.channel, *scope.period(), buckets)
-    rows = [
-        vars(each) | {"start": local(each.start, zone), "end": local(each.end, zone)}
-        for each in found
-    ]
-    return _json(buckets=rows)
+    return _json(buckets=[_bucket(each, zone) for each in found])
 
 
 @router.get("/incidents")
@@ -101,6 +98,13 @@ def report(
     )
     saved = {"Content-Disposition": f'attachment; filename="sla-report.{kind}"'}
     return Response(text, media_type=f"text/{kind}", headers=saved)
+
+
+def _bucket(bucket: Bucket, zone: ZoneInfo) -> dict[str, Any]:
+    values = vars(bucket) | {"start": local(bucket.start, zone), "end": local(bucket.end, zone)}
+    del values["playback"]
+    playback = bucket.playback
+    return values | {"stalled_s": playback.stalled_ms / 1000, "heights": playback.heights_s}
 
 
 def _json(**values: Any) -> Response:

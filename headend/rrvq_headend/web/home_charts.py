@@ -14,6 +14,7 @@ from rrvq_common.storage import ledger
 from rrvq_headend.reports.reckoning.fleet import Glance
 from rrvq_headend.reports.reckoning.timeline import Bucket
 from rrvq_headend.reports.render.charts import Chart, round_above
+from rrvq_headend.reports.render.playback_charts import PlaybackCharts, playback_charts
 from rrvq_headend.reports.render.wording import figure
 
 # An identical picture's PSNR is infinite. It is drawn a step above the highest finite one.
@@ -30,7 +31,7 @@ _LANES = {
 
 @dataclass(frozen=True)
 class HomeCharts:
-    """The charts of one home's page. `packets` and `upstream` are None if they would be empty."""
+    """The charts of one home's page. Those that may be None are so if they would be empty."""
 
     score: Chart
     psnr: Chart
@@ -39,6 +40,7 @@ class HomeCharts:
     packets_are_rtp: bool
     causes: Chart
     upstream: Chart | None
+    playback: PlaybackCharts | None
 
 
 def home_charts(
@@ -86,7 +88,8 @@ def home_charts(
     upstream = None
     if any(upstream_s := [each.upstream_s for each in buckets]):
         upstream = counted(upstream_s, lambda it: f"{it.upstream_s:,} s upstream", "upstream")
-    return HomeCharts(score, psnr, frames, packets, rtp, causes, upstream)
+    playback = playback_charts([(_when(each), each.playback) for each in buckets], zone)
+    return HomeCharts(score, psnr, frames, packets, rtp, causes, upstream, playback)
 
 
 def strip(glance: Glance, length_s: int, zone: ZoneInfo) -> Chart:
@@ -159,7 +162,8 @@ def _psnr_text(bucket: Bucket) -> str:
     if bucket.psnr_low_db is not None and math.isfinite(bucket.psnr_low_db):
         text += f" ({figure(bucket.psnr_low_db, 1)} to {figure(bucket.psnr_high_db, 1, up=True)})"
     if bucket.unestimated_s:
-        text += f"\nNone for {bucket.unestimated_s:,} s settled from the channel's record"
+        why = "stalled" if bucket.playback.stalled_ms else "settled from the channel's record"
+        text += f"\nNone for {bucket.unestimated_s:,} s {why}"
     if bucket.upstream_s:
         text += f"\nNone for {bucket.upstream_s:,} s upstream"
     return text

@@ -13,10 +13,12 @@ import sqlalchemy as sa
 from rrvq_common.results.codec import six_digits
 from rrvq_common.results.second import Cause, psnr_db
 from rrvq_common.storage import ledger
+from rrvq_common.storage.played import SECOND_MS
 from rrvq_headend.reports import spans
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.grading import Graded, is_counted
 from rrvq_headend.reports.reckoning.leeway import Leeway, find_leeway
+from rrvq_headend.reports.reckoning.playback import Playback
 from rrvq_headend.reports.reckoning.reading import count_states
 
 # The worst and the best that a second can be.
@@ -56,6 +58,7 @@ class Figures:
     leeway: Leeway | None = None
     psnr_ranges_db: Mapping[Decimal, tuple[float, float]] = field(default_factory=dict)
     score_ranges: Mapping[Decimal, tuple[float, float]] = field(default_factory=dict)
+    playback: Playback = field(default_factory=Playback)
 
     @property
     def due_s(self) -> int:
@@ -77,6 +80,22 @@ class Figures:
     @property
     def severely_errored_ratio(self) -> float | None:
         return self.severely_errored_s / self.available_s if self.available_s else None
+
+    @property
+    def played_s(self) -> int:
+        return self.playback.played_ms // SECOND_MS
+
+    @property
+    def stalled_s(self) -> float:
+        return self.playback.stalled_ms / SECOND_MS
+
+    @property
+    def stalled_ratio(self) -> float | None:
+        return self.stalled_s / self.played_s if self.played_s else None
+
+    @property
+    def heights(self) -> dict[int, float]:
+        return self.playback.heights_s
 
     @property
     def mean_psnr_db(self) -> float | None:
@@ -177,13 +196,14 @@ def reckon(
         leeway=find_leeway(graded, due) if gap_s else None,
         psnr_ranges_db={each: by_psnr.range_at(each, gap_s + unestimated_s) for each in psnr_at},
         score_ranges={each: by_score.range_at(each, gap_s) for each in score_at},
+        playback=graded.playback(due, due[[0, -1]])[0] if len(due) else Playback(),
     )
 
 
 def is_unestimated(states: np.ndarray, mse: np.ndarray) -> np.ndarray:
     """Whether each fault is a bad second of which no PSNR is known.
 
-    That is one that was settled from the channel's record, or whose reference was bad itself.
+    That is a stall, one that was settled from the channel's record, or one with a bad reference.
     """
     kinds = ledger.kind_of(states)
     return (kinds == ledger.UPSTREAM) | ((kinds == ledger.ERRORED) & np.isnan(mse))

@@ -15,6 +15,7 @@ from rrvq_common.results.second import Cause
 from rrvq_common.storage import ledger
 from rrvq_headend.reports import spans
 from rrvq_headend.reports.policy import Policy
+from rrvq_headend.reports.reckoning.playback import Playback, Runs, read_runs
 from rrvq_headend.reports.reckoning.reading import Faults, Feed, Hours, read_hours
 
 # G.826: unavailable time begins with ten severely errored seconds in a row, and ends with ten
@@ -45,6 +46,14 @@ class Graded:
     unavailable: np.ndarray
     delivery: Bad
     upstream: Bad
+    runs: Runs
+
+    def playback(self, time: np.ndarray, edges: np.ndarray) -> list[Playback]:
+        """The renditions and stalls in the measured part of `time`, between each two edges."""
+        if not self.runs:
+            return [Playback()] * (len(edges) - 1)
+        measured = spans.both(time, self.hours.measured)
+        return self.runs.over(measured, spans.of_seconds(self.errored), edges)
 
 
 def grade(connection: sa.Connection, feed: Feed, policy: Policy, start: int, end: int) -> Graded:
@@ -66,7 +75,8 @@ def grade(connection: sa.Connection, feed: Feed, policy: Policy, start: int, end
     hours = read_hours(connection, feed, first, end + RUN_S)
     (errored, severe), delivery, upstream = _sort_faults(hours.faults, policy)
     unavailable = spans.both(outages(hours.measured, spans.of_seconds(severe)), hours.measured)
-    return Graded(feed, hours, errored, severe, unavailable, delivery, upstream)
+    runs = read_runs(connection, feed.id, start, end)
+    return Graded(feed, hours, errored, severe, unavailable, delivery, upstream, runs)
 
 
 def outages(measured: np.ndarray, severe: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.figures import Figures, reckon
 from rrvq_headend.reports.reckoning.grading import Graded, grade
 from rrvq_headend.reports.reckoning.incidents import ChannelIncidents, Home, Incident
+from rrvq_headend.reports.reckoning.playback import Playback
 from rrvq_headend.reports.reckoning.reading import Feed, count_set_aside, list_feeds
 from rrvq_headend.reports.reckoning.steps import Step, count_steps, step_edges
 from rrvq_headend.reports.reckoning.verdicts import Verdict, judge, never_started
@@ -63,6 +64,7 @@ class Row:
     incidents: int = 0
     shared_incidents: int = 0
     upstream_incidents: int = 0
+    playback_steps: tuple[Playback, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -202,4 +204,6 @@ def _row(
     # A first packet after the period must not change that period's verdict.
     waiting = feed.never_started or feed.start < period[1] <= feed.started
     verdict = never_started(figures, policy) if waiting else judge(figures, policy)
-    return Row(feed.receiver, feed.channel, *period, figures, verdict, set_aside, steps)
+    played = graded.playback(open_time, edges) if graded.runs and edges is not None else ()
+    row = Row(feed.receiver, feed.channel, *period, figures, verdict, set_aside, steps)
+    return replace(row, playback_steps=tuple(played)) if played else row

@@ -14,6 +14,7 @@ from rrvq_common.storage import feeds, ledger
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports import spans
 from rrvq_headend.reports.reckoning.figures import by_name, is_unestimated
+from rrvq_headend.reports.reckoning.playback import Playback, read_runs
 from rrvq_headend.reports.reckoning.reading import kinds_since, read_faults, read_start, read_states
 
 
@@ -26,6 +27,7 @@ class Bucket:
 
     A PSNR is that of the mean MSE: infinite for a perfect picture, and None without any. The
     interval's ends come from the means of the seconds' own, and are None if one has none.
+    `playback` has all stalls, whoever's fault they were.
     """
 
     start: int
@@ -46,6 +48,7 @@ class Bucket:
     rtp_lost: int
     ts_continuity_errors: int
     causes: Mapping[Cause, int]
+    playback: Playback
 
 
 def timeline(
@@ -67,6 +70,7 @@ def timeline(
             return []
         started = read_start(connection, feed_id)
         faults = read_faults(connection, feed_id, max(start, started), end)
+        runs = read_runs(connection, feed_id, start, end)
         for seconds, states in read_states(connection, feed_id, spans.of([(start, end)])):
             indices, scores = (seconds - start) // width_s, ledger.score_of(states)
             for grid, column in (
@@ -79,6 +83,8 @@ def timeline(
             total += np.bincount(indices, scores, size)
             np.minimum.at(worst, indices, np.where(scores > 0, scores, math.inf))
 
+    period = np.array([start, end])
+    played = runs.over(period, period, np.array([*starts, end])) if runs else [Playback()] * size
     indices, record = (faults.starts - start) // width_s, faults.records
     counts = {
         name: np.bincount(indices, record[name], size)
@@ -112,6 +118,7 @@ def timeline(
             psnr_low_db=_psnr_db(mse_high[index]),
             psnr_high_db=_psnr_db(mse_low[index]),
             causes=by_name(causes[index]),
+            playback=played[index],
             **{name: int(sums[index]) for name, sums in counts.items()},
         )
         for index, low in enumerate(starts)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from decimal import ROUND_HALF_UP, Decimal
 from enum import StrEnum
 from fractions import Fraction
+from functools import partial
 from itertools import pairwise
 
 from rrvq_headend.reports.policy import Penalty, Policy, Targets
@@ -30,7 +31,8 @@ class Basis(StrEnum):
 class Check:
     """One target, with the value that was measured and whether that meets it.
 
-    `name` is its key in the policy, and gives the unit of `limit` and `value`.
+    `name` is its key in the policy, and gives the unit of `limit` and `value`. A target for a
+    `height` is of the share of time at or above it.
     """
 
     name: str
@@ -39,6 +41,7 @@ class Check:
     limit: Decimal
     value: float | None
     met: bool | None
+    height: int | None = None
 
 
 @dataclass(frozen=True)
@@ -75,14 +78,19 @@ def judge(figures: Figures, policy: Policy) -> Verdict:
     else:
         return Verdict(None, _unjudged(figures, targets))
     levels = list(_level_checks(figures, targets))
-    checks = (*_ratio_checks(figures, targets, bests, worst), *levels)
+    gap_s = figures.due_s - figures.measured_s if basis is Basis.CERTAIN else 0
+    ratios = list(_ratio_checks(figures, targets, bests, worst))
+    played = list(_playback_checks(figures, targets, gap_s))
+    checks = (*ratios, *levels, *played)
+    # A player's targets do not apply to a home without one.
+    levels += played if figures.played_s else []
     # One missed target is a breach, even if another has no seconds to judge. It need not be the
     # same one in each case.
     if any(check.met is False for check in levels) or all(
         _misses_any(best, [getattr(targets, name) for name in _RATIOS]) for best in bests
     ):
         met = False
-    elif all(check.met for check in checks):
+    elif (ratios or levels) and all(check.met for check in (*ratios, *levels)):
         met = True
     else:
         return Verdict(None, checks)
@@ -98,7 +106,11 @@ def never_started(figures: Figures, policy: Policy) -> Verdict:
 
 def _unjudged(figures: Figures, targets: Targets) -> tuple[Check, ...]:
     ratios = _percents(figures)
-    checks = (*_ratio_checks(figures, targets, [ratios], ratios), *_level_checks(figures, targets))
+    checks = (
+        *_ratio_checks(figures, targets, [ratios], ratios),
+        *_level_checks(figures, targets),
+        *_playback_checks(figures, targets, 0),
+    )
     return tuple(replace(check, met=None) for check in checks)
 
 
@@ -149,6 +161,29 @@ def _level_checks(figures: Figures, targets: Targets) -> Iterator[Check]:
             yield Check(
                 name, target.percentile, at_least=True, limit=target.at_least, value=level, met=met
             )
+
+
+def _playback_checks(figures: Figures, targets: Targets, gap_s: int) -> Iterator[Check]:
+    """Each is judged only if nothing that the gaps could have held would change it."""
+    playback = figures.playback
+    wanted = [
+        (None, targets.stalled_percent),
+        *((it.at_least, it.percent) for it in targets.height),
+    ]
+    for height, limit in wanted:
+        if limit is None:
+            continue
+        if height is None:
+            name, percents = "stalled_percent", playback.stalled_percents
+        else:
+            name, percents = "height", partial(playback.height_percents, height)
+        outcomes = {
+            each <= Fraction(limit) if height is None else each >= Fraction(limit)
+            for each in percents(gap_s)
+        }
+        value = next(map(float, percents(0)), None)
+        met = outcomes.pop() if len(outcomes) == 1 else None
+        yield Check(name, None, height is not None, limit, value, met, height)
 
 
 def _credit(ratios: Percents, penalty: Penalty, *, met: bool) -> Decimal:

@@ -11,9 +11,11 @@ import jinja2
 
 from rrvq_common.results.second import psnr_db
 from rrvq_common.storage.store import Store
+from rrvq_headend.reports.reckoning.playback import pooled
 from rrvq_headend.reports.reckoning.report import Report, Row
 from rrvq_headend.reports.reckoning.steps import round_width_s, summed
 from rrvq_headend.reports.render import charts, wording
+from rrvq_headend.reports.render.playback_charts import playback_charts
 
 TEMPLATES = Path(__file__).with_name("templates")
 MAX_STEPS = 48
@@ -37,7 +39,10 @@ def environment(*folders: Path) -> jinja2.Environment:
         lstrip_blocks=True,
         auto_reload=False,
     )
-    names = ("figure", "share", "subject", "limit", "achieved", "clock", "duration", "remarks")
+    names = (
+        *("figure", "share", "subject", "limit", "achieved", "clock", "duration", "remarks"),
+        *("by_height", "stalled"),
+    )
     templates.filters |= {name: getattr(wording, name) for name in names}
     templates.filters |= {
         "n": "{:,}".format,
@@ -71,6 +76,7 @@ def contents(report: Report, store: Store) -> dict[str, Any]:
         "incidents": [(each, charts.heat_map(store, each)) for each in report.incidents],
         "step_s": round_width_s(end - start, MAX_STEPS),
         "availability": None,
+        "playback": None,
     }
     if steps := summed(row.steps for row in rows):
         worst = sorted(filter(_bad_share, rows), key=_bad_share, reverse=True)[:WORST_HOMES]
@@ -86,6 +92,10 @@ def contents(report: Report, store: Store) -> dict[str, Any]:
             "upstream": charts.upstream_time(steps, zone),
             "worst": [(row, charts.bad_time(row.steps, zone, highest)) for row in worst],
         }
+        if players := [row.playback_steps for row in rows if row.playback_steps]:
+            pools = map(pooled, zip(*players, strict=True))
+            played = [(step[:2], each) for step, each in zip(steps, pools, strict=True)]
+            values["playback"] = playback_charts(played, zone, policy.targets.stalled_percent)
     return values
 
 

@@ -29,10 +29,12 @@ _FIGURES = (
 )
 _COUNTS = ("incidents", "shared_incidents", "set_aside_results")
 _SECONDS_APART = ("upstream_s", "unestimated_s", "before_start_s")
+_PLAYBACK = ("played_s", "stalled_s", "stalled_ratio", "heights")
 # A new column goes last, since a spreadsheet's formulas know the others by their places.
 _COLUMNS = (
     *("receiver", "channel", "start", "end", "met", "verdict", "missed_targets"),
     *("credit", "currency", *_FIGURES, *_COUNTS, *_SECONDS_APART, "upstream_incidents", "basis"),
+    *_PLAYBACK,
 )
 # A spreadsheet may run a cell that begins with one of these, or with its full-width form.
 _FORMULA_SIGNS = "=+-@\uff1d\uff0b\uff0d\uff20"
@@ -63,11 +65,14 @@ def as_csv(report: Report) -> str:
         values = plain(_row(row, report))
         missed = (check for check in row.verdict.checks if check.met is False)
         values["missed_targets"] = " ".join(map(target_name, missed))
+        values["heights"] = " ".join(f"{h}p={time_s}" for h, time_s in values["heights"].items())
         writer.writerow(_cell(values[name]) for name in _COLUMNS)
     return text.getvalue()
 
 
 def target_name(check: Check) -> str:
+    if check.height is not None:
+        return f"{check.name}_{check.height}"
     return check.name if check.percentile is None else f"{check.name}_p{check.percentile}"
 
 
@@ -105,7 +110,8 @@ def _row(row: Row, report: Report) -> dict[str, Any]:
 
 
 def _figures(figures: Figures) -> dict[str, Any]:
-    return {name: getattr(figures, name) for name in (*_FIGURES, *_SECONDS_APART, "causes")}
+    names = (*_FIGURES, *_SECONDS_APART, *_PLAYBACK, "causes")
+    return {name: getattr(figures, name) for name in names}
 
 
 def incident_values(incident: Incident, zone: ZoneInfo) -> dict[str, Any]:

@@ -17,6 +17,7 @@ _GAP = "  "
 _NAMES = ("<Receiver", "<Channel")
 _VERDICTS = (*_NAMES, "Available\n%", "Unavail.\ns", "Errored\ns", "Severe\ns", "<Verdict")
 _TIMES = (*_NAMES, "Measured\ns", "No ref.\ns", "No receiver\ns", "Maint.\ns", "PSNR\ndB", "Score")
+_PLAYERS = (*_NAMES, "Played\ns", "Stalled\ns", "Stalled\n%", "Rendition", "On screen\n%")
 _INCIDENTS = ("<Homes", "<Channel", "<Start", "Lasted\ns", "Bad\ns", "<Cause", "Lost\npackets")
 _ORIGINS = {
     Origin.DELIVERY: "The incidents of delivery with the most bad seconds:",
@@ -34,11 +35,13 @@ def as_table(report: Report) -> str:
     targets = "; ".join(f"{subject(check)} {limit(check)}" for check in rows[0].verdict.checks)
     heads = (*_VERDICTS, f"Credit\n{penalty.currency}") if penalty else _VERDICTS
     times = (*_TIMES, "Upstream\ns") if any(row.figures.upstream_s for row in rows) else _TIMES
+    players = [cells for row in rows if row.figures.played_s for cells in _player_cells(row)]
     parts = [
         [*_folded(period), *_folded(f"Targets: {targets}")],
         _grid(heads, [_verdict_cells(row)[: len(heads)] for row in rows]),
         _folded(f"Credit owed: {report.credit} {penalty.currency}") if penalty else [],
         _grid(times, [_time_cells(row)[: len(times)] for row in rows]),
+        _grid(_PLAYERS, players) if players else [],
         [line for row in rows for note in _notes(row) for line in _folded(note)],
     ]
     for origin, title in _ORIGINS.items():
@@ -65,6 +68,21 @@ def _time_cells(row: Row) -> tuple[object, ...]:
     )
     means = rounded(figures.mean_psnr_db, 1), rounded(figures.mean_score, 2)
     return row.receiver, row.channel, *times, *means, figures.upstream_s
+
+
+def _player_cells(row: Row) -> Iterator[tuple[object, ...]]:
+    """A line for each rendition, of which the first has the row's own figures."""
+    figures, playback = row.figures, row.figures.playback
+    stalled = rounded(figures.stalled_s, 1, up=True)
+    percent = rounded(100 * (figures.stalled_ratio or 0), 3, up=True)
+    lead: tuple[object, ...] = (row.receiver, row.channel, figures.played_s, stalled, percent)
+    shares = [
+        (f"{height}p", f"{100 * time_ms / playback.shown_ms:.1f}")
+        for height, time_ms in playback.heights_ms.items()
+    ]
+    for share in shares or [("-", "-")]:
+        yield *lead, *share
+        lead = ("",) * len(lead)
 
 
 def _incident_cells(incident: Incident, report: Report) -> tuple[object, ...]:

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 from rrvq_common.storage.ledger import DAY_S, HOUR_S, MINUTE_S
 from rrvq_headend.reports.local_time import local
+from rrvq_headend.reports.reckoning.playback import Playback
 from rrvq_headend.reports.reckoning.report import Row
 from rrvq_headend.reports.reckoning.verdicts import Basis, Check
 
@@ -19,6 +20,8 @@ _TARGETS = {
     "severely_errored_percent": ("severely errored seconds", "%"),
     "psnr_db": ("PSNR", " dB"),
     "score": ("score", ""),
+    "stalled_percent": ("time stalled", "%"),
+    "height": ("time", "%"),
 }
 _UNITS = ((DAY_S, "d"), (HOUR_S, "h"), (MINUTE_S, "min"), (1, "s"))
 
@@ -48,6 +51,8 @@ def share(part: int, whole: int, *, up: bool = False) -> str:
 
 def subject(check: Check) -> str:
     name = _TARGETS[check.name][0]
+    if check.height is not None:
+        return f"{name} at {check.height}p or above"
     return name if check.percentile is None else f"{name} at percentile {check.percentile}"
 
 
@@ -70,6 +75,18 @@ def achieved(check: Check) -> str:
     return figure(check.value, decimals, unit(check), up=not check.at_least)
 
 
+def by_height(playback: Playback) -> str:
+    """The renditions' shares of the time with a picture, from the highest down."""
+    return ", ".join(
+        f"{height}p {100 * time_ms / playback.shown_ms:.1f}%"
+        for height, time_ms in playback.heights_ms.items()
+    )
+
+
+def stalled(playback: Playback) -> str:
+    return f"{rounded(playback.stalled_ms / 1000, 1, up=True)} s"
+
+
 def remarks(row: Row) -> Iterator[str]:
     """What a row's verdict and figures need said beside them."""
     figures, verdict = row.figures, row.verdict
@@ -84,7 +101,7 @@ def remarks(row: Row) -> Iterator[str]:
     if figures.unestimated_s:
         yield (
             f"{figures.unestimated_s:,} bad seconds have no PSNR, as there was no sound reference "
-            "to compare them with"
+            "to compare them with" + (", or the player stalled" if figures.stalled_s else "")
         )
 
 

@@ -1,0 +1,1 @@
+"""Measures a copy: pictures that are not expected to be identical with the reference's."""

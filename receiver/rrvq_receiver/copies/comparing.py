@@ -1,0 +1,131 @@
+"""Whether a copy's picture is similar to its frame, or damaged. It has no I/O and no clock."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rrvq_common.media.picture import Picture, eight_bit_luma
+from rrvq_common.reference.announcement import Announced
+from rrvq_common.reference.digest import digest
+from rrvq_common.reference.signature import coarse_errors, coarse_values, fine_mse
+from rrvq_common.results.origin import Comparison, Condition
+from rrvq_receiver.alignment.questions import Asking
+from rrvq_receiver.copies.calibration import Calibration
+from rrvq_receiver.copies.noise import LOSS_RATIO, Noise, alarm_level, may_be_noise
+from rrvq_receiver.copies.stretch import Pairing
+from rrvq_receiver.copies.surveying import Calibrated, inspect
+from rrvq_receiver.frames import CopyView
+
+# A sketch costs 400 bytes, and speaks for this many pictures.
+SKETCH_EVERY = 20
+# A frame's coarse MSE may be this many times what the undamaged cells of its sketch have.
+_SKETCH_RATIO = 5
+# A picture is frozen if it moves by less than this share of what its frame does.
+_FROZEN_SHARE = 0.1
+# The steps of a signature leave no more than this of an identical picture.
+_IDENTICAL_MSE = 0.02
+
+
+class CopyComparer:
+    """Compares the pictures of one copy, in order."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self._noise = Noise()
+        self._unsketched = SKETCH_EVERY
+        self._excused_mse = 0.0
+        self._before: tuple[np.ndarray, Announced] | None = None
+        self._parted = False
+
+    def level(self, pairing: Pairing) -> float:
+        """The coarse MSE that is usual for this run."""
+        whole = [each.whole for each in pairing.run]
+        return self._noise.level(pairing.own[whole])
+
+    def restart(self, found: Calibrated, pairing: Pairing, *, keep: bool) -> None:
+        """After a survey. Unless it is to `keep` what it has learnt, the noise is learnt anew."""
+        self._noise = self._noise if keep else Noise()
+        row = found.index if np.isfinite(pairing.own[found.index]) else int(pairing.own.argmin())
+        picture = pairing.run[row].calibrated(found.calibration)
+        fine = self._fine_mse(picture, pairing.frames[pairing.columns[row]])
+        self._noise.bound(found.even, float(pairing.own[row]), fine)
+
+    def compare(
+        self, pairing: Pairing, calibration: Calibration
+    ) -> Asking[tuple[Comparison, CopyView]]:
+        """For the run's first picture."""
+        each, frame = pairing.run[0], pairing.frames[pairing.columns[0]]
+        picture, coarse = each.calibrated(calibration), float(pairing.own[0])
+        frozen = self._is_frozen(pairing.coarse[0], frame, calibration)
+        self._unsketched += 1
+        if coarse < _IDENTICAL_MSE and picture is each.picture and _is_identical(picture, frame):
+            self._noise.learn(coarse, 0)
+            return Comparison.IDENTICAL, CopyView(picture, self._noise.steady_mse, 0, 0)
+        fine = self._fine_mse(picture, frame)
+        alarm = coarse > alarm_level(self.level(pairing))
+        if alarm and each.whole and not frozen and may_be_noise(coarse, fine):
+            alarm = not (yield from self._is_excused(pairing, calibration, fine))
+        suspect = not each.whole and coarse > LOSS_RATIO * self.level(pairing)
+        if each.whole and not alarm and frame.condition.sound:
+            self._noise.learn(coarse, fine)
+        view = CopyView(each.picture, self._noise.steady_mse, fine, coarse, alarm and frozen)
+        if self._has_parted(pairing, alarm=alarm) or alarm:
+            return Comparison.DIFFERENT, view
+        if suspect:
+            return Comparison.DIFFERENT, view._replace(faint=True)
+        return Comparison.SIMILAR, view
+
+    def held(self, picture: Picture, view: CopyView, frame: Announced) -> CopyView:
+        """For a picture that stays on screen in another frame's time."""
+        if not frame.signature or picture.luma.shape != (frame.height, frame.width):
+            return view
+        luma = eight_bit_luma(picture.luma, picture.bit_depth)
+        errors = _errors(coarse_values(luma, self._seed), frame)
+        fine = self._fine_mse(picture, frame)
+        return view._replace(measured_mse=fine, coarse_mse=float(np.mean(errors**2)))
+
+    def _is_excused(self, pairing: Pairing, calibration: Calibration, fine: float) -> Asking[bool]:
+        """An encoder that is short of bits errs all over a picture, and damage is local."""
+        coarse = float(pairing.own[0])
+        if self._unsketched >= SKETCH_EVERY:
+            frame = pairing.frames[pairing.columns[0]].frame
+            self._unsketched, self._excused_mse = 0, 0
+            if (even := (yield from inspect(pairing.run[0], frame, calibration))) is not None:
+                self._excused_mse = _SKETCH_RATIO * even
+                if coarse <= self._excused_mse:
+                    self._noise.bound(even, 0, fine)
+        return coarse <= self._excused_mse
+
+    def _has_parted(self, pairing: Pairing, *, alarm: bool) -> bool:
+        """Whether the copy lacks the damage that the headend has now.
+
+        Then a picture that is similar says only that this damage is slight in its frame.
+        """
+        damaged = [pairing.frames[at].condition is Condition.DAMAGED for at in pairing.columns]
+        if not damaged[0]:
+            self._parted = False
+            return False
+        own = pairing.own[damaged]
+        most = alarm_level(self.level(pairing))
+        self._parted |= alarm or bool((own[np.isfinite(own)] > most).any())
+        return self._parted
+
+    def _is_frozen(self, ours: np.ndarray, frame: Announced, calibration: Calibration) -> bool:
+        before, self._before = self._before, (ours, frame)
+        if before is None or (before[1].width, before[1].height) != calibration.reference:
+            return False
+        theirs = _errors(before[0], before[1]) - _errors(before[0], frame)
+        return bool(np.mean((ours - before[0]) ** 2) < _FROZEN_SHARE * np.mean(theirs**2))
+
+    def _fine_mse(self, picture: Picture, frame: Announced) -> float:
+        luma = eight_bit_luma(picture.luma, picture.bit_depth)
+        return fine_mse(luma, self._seed, frame.frame, frame.signature)
+
+
+def _errors(ours: np.ndarray, frame: Announced) -> np.ndarray:
+    theirs = np.frombuffer(frame.signature, np.uint8, len(ours))
+    return coarse_errors(ours, theirs, frame.height, frame.width)
+
+
+def _is_identical(picture: Picture, frame: Announced) -> bool:
+    return digest(picture.planes) == frame.digest

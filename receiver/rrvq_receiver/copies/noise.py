@@ -1,0 +1,76 @@
+"""A copy's own noise, learnt as it runs, and the errors that are beyond it.
+
+All of it goes by the coarse MSE, that of the macroblocks' means. The pixels' MSE is called fine.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from statistics import fmean, median
+
+import numpy as np
+
+# An encoder's worst frames have about 10 times its usual error, and 8 values may triple that.
+ALARM_RATIO = 30
+# Where the home knows that a loss may have reached a picture, this is enough.
+LOSS_RATIO = 2
+# No smaller error is an alarm: in standard definition, one macroblock that is off by 15 levels.
+LEAST_ALARM = 0.15
+_FLOOR = 0.004
+_MEMORY_FRAMES, _STEADY_FRAMES = 120, 60
+# A cell is blemished if its squared error is this far above the median one, and above a floor.
+_BLEMISH_RATIO, _LEAST_BLEMISH = 50, 0.3
+# Of damage, about this share of the fine MSE shows in the coarse one.
+_DAMAGE_SHARE = 0.3
+
+
+def even_noise(errors: np.ndarray, macroblocks_per_cell: float) -> float:
+    """The coarse MSE of those cells of a sketch that no local damage has hit."""
+    squares = errors**2
+    sound = squares <= _BLEMISH_RATIO * np.median(squares) + _LEAST_BLEMISH
+    return float(squares[sound].mean()) * macroblocks_per_cell
+
+
+def may_be_noise(coarse_mse: float, fine_mse: float) -> bool:
+    """Whether compression can do that to one frame. It spares the means more than damage does."""
+    return coarse_mse <= min(fine_mse, 2.5 * fine_mse**0.5)
+
+
+class Noise:
+    """What is usual for a copy under one calibration.
+
+    Lasting damage would be usual too. So nothing is learnt beyond a ceiling, which comes from the
+    undamaged cells of the latest sketch.
+    """
+
+    def __init__(self) -> None:
+        self._coarse: deque[float] = deque(maxlen=_MEMORY_FRAMES)
+        self._fine: deque[float] = deque(maxlen=_STEADY_FRAMES)
+        self._ceiling = 0.0
+        self._guessed_mse = 0.0
+
+    @property
+    def steady_mse(self) -> float:
+        return fmean(self._fine) if self._fine else self._guessed_mse
+
+    def bound(self, even: float, coarse_mse: float, fine_mse: float) -> None:
+        """Take a sketch's `even_noise`, and the errors of its frame."""
+        self._guessed_mse = max(fine_mse - coarse_mse / _DAMAGE_SHARE, 0.1 * fine_mse)
+        # Damage that is everywhere leaves no cell to compare with. No encoder gets beyond this.
+        self._ceiling = min(even, 0.4 * max(self._guessed_mse, self.steady_mse) ** 0.5)
+
+    def learn(self, coarse_mse: float, fine_mse: float) -> None:
+        """Take a frame that is without damage."""
+        self._coarse.append(coarse_mse)
+        self._fine.append(fine_mse)
+
+    def level(self, ahead: np.ndarray) -> float:
+        """The usual coarse MSE. `ahead` has those of the next pictures, which may be harder."""
+        usual = median(self._coarse) if self._coarse else 0
+        ahead = np.sort(ahead[np.isfinite(ahead)])
+        coming = float(ahead[len(ahead) * 2 // 5]) if len(ahead) else 0
+        return min(max(usual, coming), self._ceiling) + _FLOOR
+
+
+def alarm_level(level: float) -> float:
+    return max(LEAST_ALARM, ALARM_RATIO * level)

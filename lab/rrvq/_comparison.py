@@ -30,9 +30,16 @@ class Comparison:
 
 
 def compare(
-    reference: str | PathLike[str], received: str | PathLike[str], *, profile: str = "default"
+    reference: str | PathLike[str],
+    received: str | PathLike[str],
+    *,
+    profile: str = "default",
+    copy: bool = False,
 ) -> Comparison:
-    """Measure a received file against its reference. Raises RrvqError for an unusable input."""
+    """Measure a received file against its reference. Raises RrvqError for an unusable input.
+
+    With `copy` its pictures are not expected to be identical: a transcode, or a capture.
+    """
     from rrvq_common.reference.scheme import Scheme
     from rrvq_lab.comparison import CHANNEL, run_both_ends
     from rrvq_receiver.outputs import OutputPaths, frame_record
@@ -47,5 +54,7 @@ def compare(
             frames.append(frame_record(result))
 
     scheme = Scheme.for_channel(CHANNEL, profile.lower())
-    summary = run_both_ends(fspath(reference), fspath(received), scheme, OutputPaths(), keep)
+    summary = run_both_ends(
+        fspath(reference), fspath(received), scheme, OutputPaths(), keep, copy=copy
+    )
     return Comparison(frames, maps, scheme.block, summary.to_json())

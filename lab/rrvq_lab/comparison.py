@@ -38,6 +38,8 @@ def run_both_ends(
     paths: OutputPaths,
     on_second: Callable[[Second, list[FrameResult]], None] = lambda *_: None,
     max_kbps: float | None = None,
+    *,
+    copy: bool = False,
 ) -> Summary:
     sources = parse_source(reference), parse_source(received)
     if all(source.is_standard_input for source in sources):
@@ -48,4 +50,4 @@ def run_both_ends(
         if video.live:
             raise RrvqError(f"{sources[1].name} is live: measure it with rrvq receiver")
         with linked(reference, scheme, max_kbps) as link:
-            return measure(video, link, 0, paths, on_second)
+            return measure(video, link, 0, paths, on_second, copy=copy)

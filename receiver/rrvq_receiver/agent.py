@@ -60,6 +60,7 @@ class ChannelSettings:
     interface: str | None = None
     live: bool = False
     fec: bool = True
+    copy: bool = False
     start_s: float | None = None
     duration_s: float | None = None
     outputs: OutputPaths = field(default_factory=OutputPaths)
@@ -135,7 +136,9 @@ class _Agent:
                 telemetry.add(second, frames)
 
         started = store.has_started(settings.name, channel.name)
-        return measure(video, link, start_s, channel.outputs, keep, started=started)
+        return measure(
+            video, link, start_s, channel.outputs, keep, started=started, copy=channel.copy
+        )
 
     def _hurried(self) -> bool:
         return self._signalled

@@ -12,6 +12,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.notation import parse_moment
 from rrvq_common.runtime import options
 from rrvq_common.runtime.options import (
+    copy_option,
     max_kbps_option,
     metrics_options,
     output_options,
@@ -98,6 +99,7 @@ def _own_name(given: str | None, token: str | None) -> str:
 )
 @source_options
 @trust_options
+@copy_option
 @max_kbps_option
 @output_options
 @metrics_options
@@ -122,6 +124,7 @@ def receiver(
     source_ca: str | None,
     source_insecure: bool,
     source_header: tuple[tuple[str, str], ...],
+    copy: bool,
     max_kbps: float | None,
     metrics: str | None,
     expose_metrics: bool,
@@ -159,6 +162,7 @@ def receiver(
         program=program,
         flow=flow,
         fec=fec,
+        copy=copy,
         interface=interface,
         live=live,
         start_s=start_time,

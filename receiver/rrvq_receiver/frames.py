@@ -54,7 +54,8 @@ class CopyView(NamedTuple):
     `steady_mse` is the copy's own noise, as learnt by now. `measured_mse` is this frame's whole
     error, unbiased but rough, and `coarse_mse` the same for the means of its macroblocks.
     `received` is the picture before calibration. `frozen` says that it repeats the one before,
-    noise apart, though the reference has moved.
+    noise apart, though the reference has moved. `faint` says that it differs so little that only a
+    loss which has reached it would make that damage.
     """
 
     received: Picture
@@ -62,6 +63,7 @@ class CopyView(NamedTuple):
     measured_mse: float
     coarse_mse: float
     frozen: bool = False
+    faint: bool = False
 
 
 class Slot(NamedTuple):
@@ -116,7 +118,7 @@ class FrameResult:
     `time_s` is Unix time. `mse` is the map, and None where it is all zero or unmeasured.
     `weighted_mse` is for the score, and without a reference comes from the tracker's guess.
     `transport` holds the transport's figures since the frame before. `unsettled` is what the home
-    saw, if the channel's record is to decide the frame.
+    saw, if the channel's record is to decide the frame. `steady_mse` is a copy's own noise.
     """
 
     frame: int
@@ -134,3 +136,4 @@ class FrameResult:
     fresh: bool = True
     unsettled: Reception | None = None
     channel_time_s: float | None = None
+    steady_mse: float | None = None

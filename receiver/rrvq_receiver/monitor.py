@@ -16,6 +16,10 @@ from rrvq_receiver.alignment.aligner import Aligner
 from rrvq_receiver.alignment.inquiry import Inquiry
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.client.syndromes import Fetcher
+from rrvq_receiver.copies.aligner import CopyAligner
+from rrvq_receiver.copies.findings import Findings
+from rrvq_receiver.copies.questions import CopyInquiry
+from rrvq_receiver.copies.spotting import CopySpotter
 from rrvq_receiver.estimation.estimator import MakeEstimator, estimator_for
 from rrvq_receiver.frames import FrameResult, MapEstimate, Slot
 from rrvq_receiver.metrics.appearance import Viewer
@@ -47,13 +51,16 @@ class Monitor:
         on_screen: Callable[[Slot], None],
         make_estimator: MakeEstimator = estimator_for,
         now_s: Callable[[], float] = time.time,
+        *,
+        copy: bool = False,
     ) -> None:
         self.viewer = Viewer()
         self._link = link
         self._make_estimator = make_estimator
         self._on_screen = on_screen
-        self._inquiry = Inquiry(link, now_s)
-        self._aligner = Aligner(link, self._inquiry, start_s)
+        self._inquiry = (CopyInquiry if copy else Inquiry)(link, now_s)
+        self._aligner = (CopyAligner if copy else Aligner)(link, self._inquiry, start_s)
+        self._spotter = None if copy else CopySpotter(link, now_s)
         self._fetcher = Fetcher(link)
         self._tracker = Tracker()
         self._scheme: Scheme | None = link.scheme
@@ -72,12 +79,19 @@ class Monitor:
     def waits_for_headend(self) -> bool:
         return self._link.scheme is None or self._inquiry.at_edge
 
+    @property
+    def findings(self) -> Findings | None:
+        """What calibration has found out about a copy."""
+        return self._aligner.findings if isinstance(self._aligner, CopyAligner) else None
+
     def run(self, events: Iterable[Picture | SignalLoss]) -> Iterator[FrameResult]:
         for slot in self._aligner.run(self._noting_figures(events)):
             if self._link.scheme != self._scheme:
                 self._drain()
                 self._scheme = self._link.scheme
                 self._estimator = self._make_estimator(self._scheme, self._link.budget)
+            if self._spotter and self._aligner.is_foreign:
+                self._spotter.watch(slot)
             self._observe(_fitted(slot))
             if self._count % (DARK_ROUND_FRAMES if _is_dark(slot) else ROUND_FRAMES) == 0:
                 self._turn(slot)
@@ -119,9 +133,10 @@ class Monitor:
         self._lines.append(
             Observation(self._frame, slot.match, *timing, appearance, grid, self._transport)
         )
+        self._lines[-1].note_copy(slot.copy)
         self._transport = {}
         self._estimator.observe(number, slot, appearance.statistics)
-        if needs_marks(slot.match) and not slot.picture.shows_loss:
+        if (needs_marks(slot.match) or self._lines[-1].faint) and not slot.picture.shows_loss:
             self._unmarked.add(number)
         for track in self._track(number, slot):
             self._follow(track)
@@ -137,8 +152,10 @@ class Monitor:
         if match.picture is Comparison.UNCOMPARED:
             right = 0 < self._whole_for <= _HEALED_FRAMES
         else:
-            right = match.origin is Origin.NONE
-        return self._tracker.push(number, slot.picture, intact=right)
+            # A copy's similar picture may still hand a slight damage on.
+            right = match.origin is Origin.NONE and (whole or slot.copy is None)
+        picture = slot.copy.received if slot.copy else slot.picture
+        return self._tracker.push(number, picture, intact=right)
 
     def _follow(self, track: Track) -> None:
         if track.frame in self._unmarked:

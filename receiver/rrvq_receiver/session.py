@@ -41,11 +41,13 @@ def measure(
     make_estimator: MakeEstimator = estimator_for,
     *,
     started: bool = True,
+    copy: bool = False,
 ) -> Summary:
     """Measure a source to its end.
 
     Without a `start_s` it is live: frames are stamped by the clock, and `on_second` gets run time.
-    `started` says that this home has had a packet of the channel before.
+    `started` says that this home has had a packet of the channel before. The pictures of a `copy`
+    are not expected to be identical with the reference's.
     """
     summary = Summary(started=started)
     with ExitStack() as stack:
@@ -55,7 +57,7 @@ def measure(
             outputs.show(slot.picture)
             on_screen(slot)
 
-        monitor = Monitor(link, start_s, show, make_estimator, CLOCK.run_s)
+        monitor = Monitor(link, start_s, show, make_estimator, CLOCK.run_s, copy=copy)
         events: Iterator[Picture | SignalLoss]
         if video.live:
             link.timeout_s = LIVE_ANSWER_TIMEOUT_S
@@ -68,6 +70,7 @@ def measure(
             second = _within(link.budget, second)
             outputs.add(*_later(second, frames, CLOCK.shift_s if start_s is None else 0))
             summary.add(second)
+            summary.copy = monitor.findings
             on_second(second, frames)
         summary.settle(partial(fetch_record, link), CLOCK.shift_s)
     if not summary and not video.live:

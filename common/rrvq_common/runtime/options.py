@@ -49,6 +49,11 @@ scheme_options = _group(
 )
 
 # Digests are never left out, and with the results they take about 3 kbit/s at 30 frames a second.
+copy_option = click.option(
+    "--copy",
+    is_flag=True,
+    help="The pictures are not expected to be identical: a transcode, another size, a capture.",
+)
 max_kbps_option = click.option(
     "--max-kbps",
     type=click.FloatRange(5, 1e6),

@@ -61,7 +61,7 @@ async def sought(channel: Channel, query: pb.SeekQuery, account: Account) -> pb.
 
     if query.wait_ms:
         # Each look costs a search, so it waits for a good many new frames.
-        goal = _end(channel, signatures) + (_READ_BEYOND_FRAMES if len(offsets) and not live else 8)
+        goal = _end(channel, signatures) + (_READ_BEYOND_FRAMES if len(offsets) and not live else 1)
         await _until(
             lambda: _end(channel, signatures) >= goal or not (live or reading()), query.wait_ms
         )
@@ -122,7 +122,7 @@ def _is_final(place: Place, first: int, places: int, progress: pb.Progress) -> b
 
 def _end(channel: Channel, signatures: Signatures) -> int:
     first, rows = signatures.run
-    return min(channel.archive.end, first + len(rows)) if len(rows) else channel.archive.end
+    return min(channel.archive.end, first + len(rows))
 
 
 async def _until(ready: Callable[[], bool], wait_ms: int) -> None:

@@ -8,6 +8,7 @@ import click
 
 from rrvq_common.results.metrics import METRICS
 from rrvq_common.runtime.options import (
+    copy_option,
     fec_option,
     flow_option,
     max_kbps_option,
@@ -26,6 +27,7 @@ from rrvq_common.runtime.options import (
 @fec_option
 @trust_options
 @scheme_options
+@copy_option
 @max_kbps_option
 @output_options
 def compare(
@@ -41,6 +43,7 @@ def compare(
     profile: str,
     block: int | None,
     projections: int | None,
+    copy: bool,
     max_kbps: float | None,
     **outputs: Path | None,
 ) -> None:
@@ -68,7 +71,7 @@ def compare(
         )
         for x in (reference, received)
     )
-    summary = run_both_ends(reference, received, scheme, paths, max_kbps=max_kbps)
+    summary = run_both_ends(reference, received, scheme, paths, max_kbps=max_kbps, copy=copy)
     click.echo(f"{summary.to_text()}\n\nMeans of the seconds (--seconds writes each):")
     means = summary.to_json()["metrics"]
     for metric in METRICS:

@@ -51,6 +51,8 @@ class Aligner:
     A file's first frame is at `start_s`. Without one the source is live.
     """
 
+    foreign = "another channel, a transcoded or deinterlaced copy, or too far from it in time"
+
     def __init__(self, link: Link, inquiry: Inquiry, start_s: float | None) -> None:
         self._link = link
         self._inquiry = inquiry
@@ -106,7 +108,12 @@ class Aligner:
                 yield from self._void_probation()
         self._tell_of_foreign()
 
-    def _examine(self, picture: Picture) -> _Seen:
+    @property
+    def is_foreign(self) -> bool:
+        return self._matcher.lock is Lock.FOREIGN
+
+    def _reception(self, picture: Picture) -> tuple[Reception, Reception]:
+        """What the home's input says of a picture, and of frames that are lacking before it."""
         health, ours = picture.ancestry.health, self._drops.reach(picture)
         if health <= Health.SUSPECT:
             home = Reception.WHOLE
@@ -115,7 +122,10 @@ class Aligner:
             tuning = health is Health.UNSEEN and self._tuning_s is not None
             home = Reception.BUSY if ours or tuning else Reception.DAMAGED
         gap = Reception.DAMAGED if self._ordering.near_loss else home
-        gap = Reception.BUSY if self._drops.recent or home is Reception.BUSY else gap
+        return home, Reception.BUSY if self._drops.recent or home is Reception.BUSY else gap
+
+    def _examine(self, picture: Picture) -> _Seen:
+        home, gap = self._reception(picture)
         if self._link.scheme is None:
             return _Seen(Sighting(picture, 0, home, textured=True), gap, Miss.NO_REFERENCE)
         sighting = Sighting(picture, digest(picture.planes), home, is_textured(picture))
@@ -247,8 +257,8 @@ class Aligner:
             if not self._warned:
                 self._warned = True
                 log.warning(
-                    "this is not the reference's stream (another channel, a transcoded or "
-                    "deinterlaced copy, or too far from it in time): measuring without a reference"
+                    "this is not the reference's stream (%s): measuring without a reference",
+                    self.foreign,
                 )
         elif self._warned and lock.holds:
             self._warned = False

@@ -49,6 +49,8 @@ class Inquiry:
     `at_edge` says that the receiver is as far on as a live headend lets it be.
     """
 
+    with_signatures = False
+
     def __init__(self, link: Link, now_s: Callable[[], float], judge: Judge = likeness) -> None:
         self.delay_s: float | None = None
         self.at_edge = True
@@ -102,6 +104,7 @@ class Inquiry:
             at_least=BATCH_FRAMES,
             at_most=MAX_BATCH_FRAMES,
             wait_ms=wire.MAX_WAIT_MS * patient,
+            with_signatures=self.with_signatures,
         )
         while (
             answer := self._link.ask(pb.Query(announce=query))

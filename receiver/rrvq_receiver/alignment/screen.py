@@ -95,7 +95,7 @@ class Screen:
             elif match.skipped or due.pause_s:
                 yield from self._lacking(match, picture.arrival_s, gap)
             yield from self._catch_up(picture.arrival_s)
-        identical = finding.picture is Comparison.IDENTICAL
+        identical = finding.picture in (Comparison.IDENTICAL, Comparison.SIMILAR)
         time_s = self.timeline.stamp_arrived(due.duration, due.pts, picture.arrival_s)
         if identical and due.time_s is not None and due.condition.sound:
             self._note_delay(time_s - due.time_s, timed=timed)

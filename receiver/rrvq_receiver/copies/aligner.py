@@ -16,7 +16,6 @@ from rrvq_receiver.alignment.inquiry import Inquiry
 from rrvq_receiver.alignment.matching import Basis, Match, Miss
 from rrvq_receiver.alignment.questions import Sighting
 from rrvq_receiver.client.link import Link
-from rrvq_receiver.copies.calibration import Size
 from rrvq_receiver.copies.findings import Findings
 from rrvq_receiver.copies.matching import Absence, CopyMatcher, Placed
 from rrvq_receiver.copies.preview import Preview
@@ -118,8 +117,7 @@ class CopyAligner(Aligner):
         seen = _Seen(sighting, gap, match, Finding(home, comparison, Identity.CONFIRMED))
         holds = 0 if pairing.same_rate else math.ceil(1 / pairing.rate - 0.05) - 1
         self._next, self._comparer.proven = _Shown(seen, view, holds), True
-        rate, interlaced = 1 if pairing.same_rate else pairing.rate, view.received.frame.interlaced_frame
-        self._note(Findings.of(calibration, Size.of(view.received), rate, interlaced=bool(interlaced)))
+        self._note(Findings.of(calibration, pairing))
         return seen
 
     def _note(self, findings: Findings) -> None:
@@ -149,7 +147,7 @@ class CopyAligner(Aligner):
             yield slot._replace(copy=shown.view) if slot.fresh and shown else slot
 
     def _hold(self, before: _Shown, match: Match) -> Iterator[Slot]:
-        """The frames that a slower copy leaves out by design share the verdict of the one before."""
+        """The frames that a slower copy leaves out share the verdict of the one before."""
         picture = before.seen.sighting.picture
         for frame in match.skipped[: before.holds]:
             assert self._placer is not None

@@ -78,7 +78,9 @@ class Calibration:
         if size == self.size:
             return self
         scales = np.tile(np.divide(size, self.size), 2)
-        return replace(self, size=size, crop=Area(*np.rint(scales * self.crop).astype(int).tolist()))
+        return replace(
+            self, size=size, crop=Area(*np.rint(scales * self.crop).astype(int).tolist())
+        )
 
     def apply(self, picture: Picture, scaler: VideoReformatter) -> Picture:
         """The picture as the reference should have it."""

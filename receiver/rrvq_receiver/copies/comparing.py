@@ -45,7 +45,7 @@ class CopyComparer:
     def restart(self, found: Calibrated, pairing: Pairing, *, keep: bool) -> None:
         """After a survey. Unless it is to `keep` what it has learnt, the noise is learnt anew."""
         self._noise = self._noise if keep else Noise()
-        row = found.index if np.isfinite(pairing.own[found.index]) else int(pairing.own.argmin())
+        row = found.row if np.isfinite(pairing.own[found.row]) else int(pairing.own.argmin())
         picture = pairing.run[row].calibrated(found.calibration)
         fine = self._fine_mse(picture, pairing.frames[pairing.columns[row]])
         self._noise.bound(found.even, float(pairing.own[row]), fine)

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from rrvq_receiver.copies.calibration import TO_FULL_RANGE, TO_LIMITED_RANGE, Calibration, Size
+from rrvq_receiver.copies.stretch import Pairing
 
 _RANGES = {TO_FULL_RANGE: "full", TO_LIMITED_RANGE: "limited"}
 _RATES = {0.5: "half the frame rate", 2.0: "double the frame rate"}
@@ -31,8 +32,10 @@ class Findings:
     deinterlaced: bool
 
     @classmethod
-    def of(cls, calibration: Calibration, size: Size, rate: float, *, interlaced: bool) -> Findings:
-        """For a picture of this size, which is `interlaced` or not."""
+    def of(cls, calibration: Calibration, pairing: Pairing) -> Findings:
+        """For the run's first picture."""
+        picture = pairing.run[0].picture
+        size = Size.of(picture)
         found = calibration.for_size(size)
         bars, shift = [], []
         for axis in (0, 1):
@@ -48,8 +51,8 @@ class Findings:
             gain=round(found.levels.gain, 3),
             offset=round(found.levels.offset, 1),
             range=_RANGES.get(found.levels),
-            frame_rate_ratio=round(rate, 2),
-            deinterlaced=found.interlaced and not interlaced,
+            frame_rate_ratio=1.0 if pairing.same_rate else round(pairing.rate, 2),
+            deinterlaced=found.interlaced and not picture.frame.interlaced_frame,
         )
 
     def to_json(self) -> dict[str, Any]:

@@ -105,7 +105,9 @@ class Cells:
             means = self._means(np.array(place, float))
             for levels in _levels(means, sketch):
                 calibration = replace(self._guess, place=place, levels=levels)
-                fit = Fit(calibration, np.nan_to_num((means - levels.offset) / levels.gain - sketch))
+                fit = Fit(
+                    calibration, np.nan_to_num((means - levels.offset) / levels.gain - sketch)
+                )
                 if best is None or is_better(fit, best):
                     best = fit
         assert best is not None

@@ -200,7 +200,9 @@ class CopyMatcher(Matcher):
         here: Calibrated | Failure = Failure.UNKNOWN
         if len(rows := np.flatnonzero(np.isfinite(pairing.own))):
             row = telling_picture(run, rows)
-            here = yield from calibrate(run, row, pairing.frames[pairing.columns[row]].frame, calibration)
+            here = yield from calibrate(
+                run, row, pairing.frames[pairing.columns[row]].frame, calibration
+            )
         if isinstance(here, Calibrated) and self._mends(here, pairing):
             return
         due = pairing.frames[pairing.columns[0]].frame

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Generator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rrvq_common import wire
 from rrvq_common.reference.signature import COARSE, SIXTEENTHS
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_receiver.alignment.inquiry import FRESH_MS, Inquiry
+from rrvq_receiver.alignment.questions import Result
 from rrvq_receiver.copies.calibration import Size
 
 # A live headend signs only from when it is asked. Until it has signed for this long, a home that it
@@ -50,27 +52,33 @@ class Sketch(NamedTuple):
     frame: int
 
 
+# A step that may put these questions, and those of any stream.
+Asking = Generator[Any, Any, Result]
+
+
 class CopyInquiry(Inquiry):
     """An inquiry whose frames come with their signatures."""
 
     with_signatures = True
 
-    def _answer(self, question: object) -> object:
+    def _answer(self, question: Any) -> object:
         if isinstance(question, Seek):
             return self._seek(question)
         if isinstance(question, Sketch):
             answer = self._link.ask(pb.Query(sketch=pb.SketchQuery(frame=question.frame)))
             cells = answer.sketch.cells if answer else b""
             return np.frombuffer(cells, "<u2", len(cells) // 2) / SIXTEENTHS if cells else None
-        return super()._answer(question)  # type: ignore[arg-type]
+        return super()._answer(question)
 
     def _seek(self, question: Seek) -> Sought | None:
         values = np.clip(np.rint(question.coarse * SIXTEENTHS), -32768, 32767).astype("<i2")
         query = pb.SeekQuery(coarse=values.tobytes(), offsets=question.offsets, near=question.near)
+        # Only a file that is still being signed is waited for. It is of no use live, where the next
+        # run of pictures will do as well.
+        query.wait_ms = 0 if self._link.recorded or self._moment_s else wire.MAX_WAIT_MS
         while answer := self._link.ask(pb.Query(seek=query)):
             found = answer.seek
             answered = found.HasField("frame") if question.offsets else found.width
-            # A live headend is not waited for: the next run of pictures will do as well.
             if answered or not self._worth_waiting(found.progress, -math.inf):
                 return _sought(found) if found.width else None
             query.wait_ms = wire.MAX_WAIT_MS

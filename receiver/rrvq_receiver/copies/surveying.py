@@ -11,7 +11,6 @@ import numpy as np
 
 from rrvq_common.reference.seeking import MOST_OFFSET_FRAMES
 from rrvq_common.reference.signature import sketch_edges
-from rrvq_receiver.alignment.questions import Asking
 from rrvq_receiver.copies.calibration import Calibration, Size
 from rrvq_receiver.copies.fitting import (
     Cells,
@@ -23,7 +22,7 @@ from rrvq_receiver.copies.fitting import (
 )
 from rrvq_receiver.copies.noise import LEAST_ALARM, even_noise
 from rrvq_receiver.copies.preview import Previewed, Run
-from rrvq_receiver.copies.questions import Seek, Sketch, Sought
+from rrvq_receiver.copies.questions import Asking, Seek, Sketch, Sought
 from rrvq_receiver.copies.stretch import Pairing, Stretch
 
 LEAST_PICTURES = 8
@@ -49,7 +48,7 @@ class Calibrated(NamedTuple):
 
     calibration: Calibration
     even: float
-    index: int
+    row: int
 
 
 class Survey(NamedTuple):
@@ -119,7 +118,7 @@ def _attempt(
     if (yield from stretch.get(sought.frame)) is None:
         return Failure.UNKNOWN
     lead = (sought.frame - stretch.first) * form.duration
-    stretch.at = run[start].at - lead + run[found.index].at - run[row].at
+    stretch.at = run[start].at - lead + run[found.row].at - run[row].at
     pairing = yield from _refined(run, stretch, found, seed)
     if pairing is None or not is_credible(pairing, found.even):
         return Failure.UNKNOWN
@@ -167,7 +166,9 @@ def calibrate(
             fit = Cells(run[index].luma, own).fit(sketch)
             moved = best is not None and best[0].calibration.place != guess.place
             plainer = moved and fit.calibration.place == guess.place
-            if best is None or (not is_better(best[0], fit) if plainer else is_better(fit, best[0])):
+            if best is None or (
+                not is_better(best[0], fit) if plainer else is_better(fit, best[0])
+            ):
                 best = fit, index
     assert best is not None
     fit, index = best

@@ -13,7 +13,8 @@ from rrvq_receiver.metrics.appearance import Appearance
 COARSE_QUANTISER = 38
 
 
-def frame_cause(match: FrameMatch, appearance: Appearance) -> Cause:
+def frame_cause(match: FrameMatch, appearance: Appearance, *, frozen: bool = False) -> Cause:
+    """A copy's noise hides that a picture is repeated, so its signature says if it is `frozen`."""
     if match.home is Reception.DARK:
         return Cause.FREEZE if match.stalled else Cause.NO_SIGNAL
     if match.origin is Origin.UPSTREAM:
@@ -21,7 +22,7 @@ def frame_cause(match: FrameMatch, appearance: Appearance) -> Cause:
     if match.channel is Condition.UNKNOWN and match.home is Reception.DAMAGED:
         return Cause.TRANSMISSION if match.fresh else Cause.FREEZE
     if match.origin is Origin.DELIVERY and match.differs:
-        frozen = not match.fresh or (appearance.repeated and match.source_moved)
+        frozen |= not match.fresh or (appearance.repeated and match.source_moved)
         return Cause.FREEZE if frozen else Cause.TRANSMISSION
     # What is on screen is then no evidence of what was sent.
     if match.status is Status.UNMEASURED and (match.differs or not match.fresh):

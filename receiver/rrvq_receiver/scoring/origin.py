@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from rrvq_common.media.blocks import Grid
 from rrvq_common.results.origin import Comparison, Condition, Origin, Reception
 from rrvq_common.results.second import Estimate, Status
-from rrvq_receiver.frames import FrameMatch, FrameResult, MapEstimate
+from rrvq_receiver.frames import CopyView, FrameMatch, FrameResult, MapEstimate
 from rrvq_receiver.metrics.appearance import Appearance
 from rrvq_receiver.scoring.cause import frame_cause
 from rrvq_receiver.scoring.score import weighted_mse
+from rrvq_receiver.scoring.similar import pooled
 
 # The tracker is this sure of a macroblock that a loss has hit, and less sure than the second of
 # all the macroblocks of a picture that has healed.
@@ -26,6 +27,7 @@ class Observation:
     """A slot without its picture, while it waits for its map.
 
     `top_mark` is the tracker's highest mark, where that is asked and has something to go by.
+    The fields after it are those of a copy's view.
     """
 
     frame: int
@@ -37,10 +39,23 @@ class Observation:
     grid: Grid
     transport: Mapping[str, float]
     top_mark: float | None = None
+    steady_mse: float | None = None
+    measured_mse: float = 0
+    frozen: bool = False
+    faint: bool = False
+
+    def note_copy(self, view: CopyView | None) -> None:
+        if view is not None:
+            self.steady_mse, self.measured_mse = view.steady_mse, view.measured_mse
+            self.frozen, self.faint = view.frozen, view.faint
 
 
 def frame_result(seen: Observation, found: MapEstimate | None) -> FrameResult:
     match = _with_marks(seen.match, seen.top_mark)
+    if seen.faint and match.home is not Reception.DAMAGED:
+        match = seen.match._replace(picture=Comparison.SIMILAR, differs=False)
+    if match.picture is Comparison.SIMILAR:
+        found = None
     status, origin = match.status, match.origin
     # A stall takes the place of no frame, so it has no error to estimate.
     frameless = match.stalled and match.announced is None
@@ -65,9 +80,9 @@ def frame_result(seen: Observation, found: MapEstimate | None) -> FrameResult:
         time_s=seen.time_s,
         duration_s=seen.duration_s,
         status=status,
-        cause=frame_cause(match, seen.appearance),
+        cause=frame_cause(match, seen.appearance, frozen=seen.frozen),
         grid=seen.grid,
-        estimate=(found.estimate if found else _NO_ERROR) if measured and not frameless else None,
+        estimate=_estimate(seen, status, found) if measured and not frameless else None,
         mse=found.mse if found and measured else None,
         weighted_mse=0.0 if guessed is None else weighted_mse(seen.grid, guessed, statistics),
         quantiser=seen.appearance.quantiser,
@@ -76,7 +91,15 @@ def frame_result(seen: Observation, found: MapEstimate | None) -> FrameResult:
         fresh=match.fresh,
         unsettled=unsettled if unsettled in _SETTLED else None,
         channel_time_s=seen.channel_time_s,
+        steady_mse=seen.steady_mse if measured else None,
     )
+
+
+def _estimate(seen: Observation, status: Status, found: MapEstimate | None) -> Estimate:
+    if found:
+        return found.estimate
+    is_copy = seen.steady_mse is not None and status is not Status.INTACT
+    return pooled([seen.measured_mse]) if is_copy else _NO_ERROR
 
 
 def needs_marks(match: FrameMatch) -> bool:

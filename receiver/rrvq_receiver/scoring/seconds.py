@@ -10,13 +10,14 @@ from statistics import fmean
 
 from rrvq_common.media.timeline import second_of
 from rrvq_common.results.origin import Origin, Reception
-from rrvq_common.results.second import BlockMap, Cause, Second, Status, Unsettled
+from rrvq_common.results.second import BlockMap, Cause, Estimate, Second, Status, Unsettled
 from rrvq_common.transport.figures import merged, per_second
 from rrvq_receiver.estimation.fusion.intervals import combined
 from rrvq_receiver.estimation.fusion.network import load_models
 from rrvq_receiver.frames import FrameResult
 from rrvq_receiver.scoring.cause import second_cause
 from rrvq_receiver.scoring.score import second_score
+from rrvq_receiver.scoring.similar import joined, pooled
 
 # A block counts as visibly damaged from 30 dB down.
 VISIBLE_MSE = 65.0
@@ -40,6 +41,8 @@ def summarise(
     values = {**metrics, "weighted_mse": fmean(frame.weighted_mse for frame in frames)}
     if quantisers := [frame.quantiser for frame in frames if frame.quantiser is not None]:
         values["quantiser"] = fmean(quantisers)
+    if steady := [frame.steady_mse for frame in frames if frame.steady_mse is not None]:
+        values["copy_mse"] = fmean(steady)
     transport = reduce(merged, (frame.transport for frame in frames))
     upstream = [frame for frame in frames if frame.origin is Origin.UPSTREAM]
     errored = Status.DAMAGED in statuses or Status.MISSING in statuses
@@ -56,7 +59,7 @@ def summarise(
         damaged_frames=statuses.count(Status.DAMAGED),
         missing_frames=statuses.count(Status.MISSING),
         unmeasured_frames=statuses.count(Status.UNMEASURED),
-        estimate=combined(measured, load_models().shared_width) if measured else None,
+        estimate=_estimate(frames) if measured else None,
         damaged_share=sum(f.grid.mean(mse >= VISIBLE_MSE) for f, mse in mapped) / len(frames),
         frozen_share=frozen / len(frames),
         cause=cause,
@@ -66,6 +69,17 @@ def summarise(
         unsettled=_unsettled(frames) if live else None,
     )
     return replace(second, score=second_score(second))
+
+
+def _estimate(frames: Sequence[FrameResult]) -> Estimate:
+    """A copy's similar frames are measured independently, and frames with maps are not."""
+    estimates = [(frame.status is Status.SIMILAR, frame.estimate) for frame in frames]
+    similar = [estimate.mse for alike, estimate in estimates if estimate and alike]
+    if not (others := [estimate for alike, estimate in estimates if estimate and not alike]):
+        return pooled(similar)
+    mapped = combined(others, load_models().shared_width)
+    share = len(similar) / (len(similar) + len(others))
+    return joined(pooled(similar), mapped, share) if similar else mapped
 
 
 def _unsettled(frames: Sequence[FrameResult]) -> Unsettled | None:

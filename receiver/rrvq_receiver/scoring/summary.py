@@ -11,6 +11,7 @@ from typing import Any
 from rrvq_common.results.second import Estimate, Outcome, Second, psnr_db
 from rrvq_common.results.settlement import Record, reach, settle
 from rrvq_common.storage.feeds import had_packet
+from rrvq_receiver.copies.findings import Findings
 from rrvq_receiver.scoring.score import Part, Run
 
 # So many seconds wait for the channel's record, at about 650 bytes each. The headend settles the
@@ -23,9 +24,11 @@ class Summary:
     """A run's totals. Call `settle` at its end.
 
     Unless the home has `started` before, the time up to its first packet is not in the contract.
+    `copy` is what calibration found last, if a copy was measured.
     """
 
     def __init__(self, *, started: bool = True) -> None:
+        self.copy: Findings | None = None
         self._started = started
         self._counts: Counter[str] = Counter()
         self._outcomes: Counter[Outcome] = Counter()
@@ -107,6 +110,7 @@ class Summary:
             "worst_second_psnr_db": finite_psnr_db(self._worst_mse),
             "seconds_by_cause": dict(self._causes),
             "metrics": {name: self._sums[name] / n for name, n in self._seconds_with.items()},
+            **({"copy": self.copy.to_json()} if self.copy else {}),
         }
 
     def to_text(self) -> str:
@@ -132,6 +136,8 @@ class Summary:
             lines.append("{unsettled_seconds} seconds are still to be settled by the headend")
         if figures["psnr_db"] is not None:
             lines.append("PSNR {psnr_db:.1f} dB, in the worst second {worst_second_psnr_db:.1f} dB")
+        if self.copy:
+            lines.append(f"A copy: {self.copy}")
         return "\n".join(lines).format(**figures)
 
     def _count(self, second: Second, part: Part | None) -> None:

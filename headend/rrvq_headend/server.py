@@ -16,6 +16,8 @@ from rrvq_common import wire
 from rrvq_common.errors import RrvqError
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.runtime.periodic import repeating
+from rrvq_common.sources.opening import Video, open_source
+from rrvq_common.sources.source_spec import parse_source
 from rrvq_common.storage.store import Store
 from rrvq_headend.auth.certificate import KeyPair
 from rrvq_headend.auth.roster import Roster
@@ -30,6 +32,8 @@ from rrvq_headend.rpc.results_service import ResultsService
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
+
+    from rrvq_headend.channels.adaptive.channel import AdaptiveChannel
 
 STOP_GRACE_S = 1
 Result = TypeVar("Result")
@@ -71,7 +75,7 @@ def serve(
                 raise RrvqError("a headend needs a database to check tokens")
             roster = Roster(store)
         channels = {
-            name: stack.enter_context(closing(Channel(name, source, scheme)))
+            name: stack.enter_context(closing(_open_channel(name, source, scheme)))
             for name, (source, scheme) in sources.items()
         }
         loop = stack.enter_context(_background_loop())
@@ -107,6 +111,14 @@ def serve(
         # Callbacks run in reverse: health watchers hear of the stop before their calls are ended.
         stack.callback(lambda: _run(loop, checks.stop()))
         yield port
+
+
+def _open_channel(name: str, source: str, scheme: Scheme) -> Channel | AdaptiveChannel:
+    if isinstance(opened := open_source(parse_source(source)), Video):
+        return Channel(name, source, scheme, opened)
+    from rrvq_headend.channels.adaptive.channel import AdaptiveChannel
+
+    return AdaptiveChannel(name, opened, scheme)
 
 
 def check_exposure(listen: str, *, encrypted: bool, insecure: bool) -> None:

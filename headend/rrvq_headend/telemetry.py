@@ -14,7 +14,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from rrvq_common.v1.reference_pb2 import Query
 from rrvq_common.v1.results_pb2 import UploadRequest
-from rrvq_headend.channels.channel import Channel
+from rrvq_headend.channels.channel import Reference
 from rrvq_headend.rpc.gate import Gate
 from rrvq_headend.rpc.health import DatabaseWatch
 
@@ -34,7 +34,7 @@ class Gauges:
 
     def __init__(
         self,
-        channels: Mapping[str, Channel],
+        channels: Mapping[str, Reference],
         gate: Gate,
         max_calls: int,
         database: DatabaseWatch | None,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import stat
+from typing import TYPE_CHECKING
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.sources import device
@@ -12,7 +13,10 @@ from rrvq_common.sources.source_spec import Source, parse_source, scheme_advice
 from rrvq_common.sources.transport_stream import HEAD_BYTES
 from rrvq_common.sources.video import Video
 
-__all__ = ["Video", "open_video"]
+if TYPE_CHECKING:
+    from rrvq_common.sources.adaptive.presented import Presented
+
+__all__ = ["Video", "open_source", "open_video"]
 
 
 def open_video(
@@ -33,15 +37,22 @@ def open_video(
     parsed = parse_source(
         source, program=program, flow=flow, interface=interface, live=live, fec=fec
     )
+    video = open_source(parsed, motion=motion, whole=False)
+    assert isinstance(video, Video)
+    return video
+
+
+def open_source(parsed: Source, *, motion: bool = False, whole: bool = True) -> Video | Presented:
+    """As `open_video`. But with `whole`, HLS and DASH come with all their renditions, unread."""
     try:
-        return _open(parsed, motion=motion)
+        return _open(parsed, motion=motion, whole=whole)
     except FileNotFoundError:
         raise RrvqError(f"{parsed.name}: no such file{scheme_advice(parsed.location)}") from None
     except OSError as error:
         raise RrvqError(f"cannot read {parsed.name}: {error.strerror}") from None
 
 
-def _open(source: Source, *, motion: bool) -> Video:
+def _open(source: Source, *, motion: bool, whole: bool) -> Video | Presented:
     path = source.location
     if source.scheme in ("udp", "rtp"):
         from rrvq_common.sources.udp.listener import open_udp
@@ -57,7 +68,7 @@ def _open(source: Source, *, motion: bool) -> Video:
     if source.scheme:
         from rrvq_common.sources.url import open_url
 
-        return open_url(source, motion=motion)
+        return open_url(source, motion=motion, whole=whole)
     status = os.stat(0 if source.is_standard_input else path)
     mode = status.st_mode
     if device.is_device(status) and not source.is_standard_input:
@@ -76,6 +87,6 @@ def _open(source: Source, *, motion: bool) -> Video:
     if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith((b"#EXTM3U", b"<")):
         from rrvq_common.sources.adaptive.single import open_on_disk
 
-        if video := open_on_disk(source, motion=motion):
+        if video := open_on_disk(source, motion=motion, whole=whole):
             return video
     return open_file(open(path, "rb"), source, path, motion=motion)

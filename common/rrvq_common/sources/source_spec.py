@@ -17,7 +17,7 @@ _FORM_NAMES = {
     **dict.fromkeys(("rate", "framerate", "fps"), "rate"),
     **dict.fromkeys(("pixel_format", "pix_fmt", "input_format", "format"), "pixel_format"),
 }
-_KEYS = "|".join(("program", "flow", "interface", "fec", "ca", "header", *_FORM_NAMES))
+_KEYS = "|".join(("program", "flow", "interface", "fec", "ca", "header", "rendition", *_FORM_NAMES))
 _CHOICE = rf"(?:(?:{_KEYS})=[^#&,]*|live|insecure)"
 _CHOICES = re.compile(rf"#({_CHOICE}(?:[#&,]{_CHOICE})*)\Z")
 _SCHEME = re.compile(r"([a-z][a-z0-9+]+)://", re.IGNORECASE)
@@ -44,6 +44,7 @@ class Source:
     rate: str | None = None
     pixel_format: str | None = None
     headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    rendition: str | None = None
 
     @property
     def scheme(self) -> str | None:
@@ -112,7 +113,7 @@ def _value_of(choice: str) -> object:
             return True
         case "interface":
             return value
-        case "ca":
+        case "ca" | "rendition":
             return unquote(value)
         case "fec":
             return _is_on(choice)
@@ -127,6 +128,7 @@ def with_choices(text: str, **defaults: Any) -> str:
     words = [f"{key}={value}" for key, value in chosen.items() if value] + ["live"] * source.live
     words += ["fec=off"] * (not source.fec)
     words += [f"ca={quote(str(source.ca))}"] * bool(source.ca) + ["insecure"] * source.insecure
+    words += [f"rendition={quote(str(source.rendition))}"] * (source.rendition is not None)
     words += [f"header={quote(f'{name}:{value}')}" for name, value in source.headers]
     return f"{source.location}#{'&'.join(words)}" if words else text
 

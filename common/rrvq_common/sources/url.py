@@ -20,6 +20,7 @@ from rrvq_common.sources.adaptive.loader import WebLoader, rest_of_playlist
 from rrvq_common.sources.adaptive.model import Unplayable
 from rrvq_common.sources.adaptive.pacing import UrlDecoder, follow
 from rrvq_common.sources.adaptive.presentation import Presentation, client_for, is_adaptive
+from rrvq_common.sources.adaptive.presented import Presented, is_named_as_adaptive
 from rrvq_common.sources.adaptive.single import read_finite
 from rrvq_common.sources.container import count_frames, read_container
 from rrvq_common.sources.files import finite_video
@@ -64,18 +65,23 @@ class _Connection:
     resources: ExitStack
 
 
-def open_url(source: Source, *, motion: bool) -> Video:
+def open_url(source: Source, *, motion: bool, whole: bool = False) -> Video | Presented:
+    """With `whole`, HLS and DASH are left to the caller, with all their renditions."""
     _check_protocol(source)
     trust = Trust(source.ca, insecure=source.insecure)
     if source.ca:
         # An unusable file is an error now, and not at each call.
         _ = trust.context
+    if whole and source.live and source.scheme in WEB_SCHEMES and is_named_as_adaptive(source):
+        return Presented(source, None, live=True)
     first = []
     if source.scheme in _MAY_BE_FINITE and not source.live:
         try:
             connection = _connect(source, trust)
         except (av.FFmpegError, WebError, Untrusted, Unplayable) as error:
             raise RrvqError(f"cannot open {source.name}: {_reason(error)}") from None
+        if whole and isinstance(connection.content, Presentation):
+            return Presented(source, connection.content, live=not connection.finite)
         if connection.finite:
             content = connection.content
             count = count_frames(content) if isinstance(content, InputContainer) else None
@@ -138,6 +144,7 @@ def _open_web(source: Source, _: Trust, stack: ExitStack) -> tuple[_Content, boo
         loader = WebLoader(client, CLOCK.now_s)
         stack.callback(loader.close)
         presentation = Presentation(source.location, rest_of_playlist(file, head), loader)
+        presentation.prefer(source.rendition)
         return presentation, not presentation.live
     file.close()
     web = WebContainer(stack.enter_context(closing(WebFile(client, source.location))))

@@ -153,6 +153,10 @@ class Archive:
             return self._choose(on_time, query, latest=self._live), len(on_time) > 1
         return self._choose(equal, query, latest=False), len(equal) > 1
 
+    def latest_with(self, digest: int) -> int | None:
+        frames = self._where("digest", digest)["frame"]
+        return int(frames[-1]) if len(frames) else None
+
     def at_time(self, query: pb.LocateQuery) -> int | None:
         """The frame with the query's timestamp."""
         return self._choose(self._where("pts", query.pts), query, latest=self._live)

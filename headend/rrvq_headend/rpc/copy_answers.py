@@ -14,7 +14,7 @@ from rrvq_common.reference import announcement
 from rrvq_common.reference.seeking import MOST_OFFSET_FRAMES, MOST_PICTURES, Place, seek
 from rrvq_common.reference.signature import COARSE, SIXTEENTHS
 from rrvq_common.v1 import reference_pb2 as pb
-from rrvq_headend.channels.channel import Channel
+from rrvq_headend.channels.channel import Reference
 from rrvq_headend.channels.signing import Signatures
 from rrvq_headend.rpc.limits import Account
 
@@ -23,14 +23,14 @@ _POLL_S = 0.05
 _READ_BEYOND_FRAMES = 300
 
 
-def asked_for(channel: Channel) -> Signatures:
+def asked_for(channel: Reference) -> Signatures:
     if channel.signatures is None:
         raise ValueError("the channel has no signatures")
     channel.signatures.ask()
     return channel.signatures
 
 
-async def signed(channel: Channel, query: pb.AnnounceQuery, progress: pb.Progress) -> pb.Answer:
+async def signed(channel: Reference, query: pb.AnnounceQuery, progress: pb.Progress) -> pb.Answer:
     """An announcement with signatures. Live frames from before anyone asked have none."""
     signatures, count = asked_for(channel), min(query.at_most, wire.MAX_ANNOUNCED_FRAMES)
     await _until(
@@ -52,7 +52,7 @@ async def signed(channel: Channel, query: pb.AnnounceQuery, progress: pb.Progres
     return pb.Answer(announce=packed)
 
 
-async def sought(channel: Channel, query: pb.SeekQuery, account: Account) -> pb.Sought:
+async def sought(channel: Reference, query: pb.SeekQuery, account: Account) -> pb.Sought:
     pictures, offsets = _run_of(query)
     signatures, live = asked_for(channel), channel.recorder is not None
 
@@ -84,7 +84,7 @@ async def sought(channel: Channel, query: pb.SeekQuery, account: Account) -> pb.
     return found
 
 
-def sketched(channel: Channel, query: pb.SketchQuery) -> pb.Sketch:
+def sketched(channel: Reference, query: pb.SketchQuery) -> pb.Sketch:
     first, rows = asked_for(channel).run
     if not 0 <= query.frame - first < len(rows):
         return pb.Sketch()
@@ -120,7 +120,7 @@ def _is_final(place: Place, first: int, places: int, progress: pb.Progress) -> b
     return place.ambiguous or not (at_edge or (first > 0 and place.frame == 0))
 
 
-def _end(channel: Channel, signatures: Signatures) -> int:
+def _end(channel: Reference, signatures: Signatures) -> int:
     first, rows = signatures.run
     return min(channel.archive.end, first + len(rows))
 

@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import accumulate
 
 import grpc
@@ -21,10 +21,11 @@ from rrvq_common.storage import records
 from rrvq_common.storage.store import Store
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_headend.channels.archive import Archive
-from rrvq_headend.channels.channel import Channel
+from rrvq_headend.channels.channel import Reference
 from rrvq_headend.rpc.copy_answers import signed, sketched, sought
 from rrvq_headend.rpc.gate import Call, Refusal
 from rrvq_headend.rpc.limits import Account, Limits
+from rrvq_headend.rpc.segment_answers import Consultation
 from rrvq_headend.rpc.syndrome_cache import SyndromeCache
 
 # Building syndrome streams takes the event loop for this long before other calls get their turn.
@@ -33,7 +34,7 @@ PACKED_ANNOUNCEMENTS = 1024
 POLL_S = 0.05
 
 
-Wait = Callable[[Channel, Callable[[], bool], int], Awaitable[pb.Progress]]
+Wait = Callable[[Reference, Callable[[], bool], int], Awaitable[pb.Progress]]
 
 
 class ReferenceService:
@@ -44,7 +45,7 @@ class ReferenceService:
 
     def __init__(
         self,
-        channels: Mapping[str, Channel],
+        channels: Mapping[str, Reference],
         limits: Limits,
         store: Store | None = None,
         wait: Wait | None = None,
@@ -65,15 +66,21 @@ class ReferenceService:
             has = f"{advice} It has" if advice else "; it has"
             message = f"the headend has no channel {asked!r}{has} {known}"
             raise Refusal(grpc.StatusCode.NOT_FOUND, message)
+        channel = self._channels[call.channel]
+        if channel.renditions is None:
+            raise Refusal(grpc.StatusCode.UNAVAILABLE, "the channel's playlist cannot be read yet")
+        answer_to = partial(self.answer, channel)
+        if channel.renditions:
+            answer_to = partial(Consultation(channel.renditions, self.answer, self._wait).answer)
         while (query := await call.read(pb.Query, wire.MAX_QUERY_BYTES)) is not None:
             call.end_in(self._limits.idle_s)
             try:
-                answer = await self.answer(self._channels[call.channel], query, call.account)
+                answer = await answer_to(query, call.account)
             except ValueError as error:
                 raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
             await call.write(answer)
 
-    async def answer(self, channel: Channel, query: pb.Query, account: Account) -> pb.Answer:
+    async def answer(self, channel: Reference, query: pb.Query, account: Account) -> pb.Answer:
         match query.WhichOneof("kind"):
             case "describe":
                 answer = pb.Answer(describe=channel.scheme.to_message())
@@ -103,7 +110,7 @@ class ReferenceService:
         raise ValueError("the headend does not know this kind of query")
 
     async def _announce(
-        self, channel: Channel, query: pb.AnnounceQuery, account: Account
+        self, channel: Reference, query: pb.AnnounceQuery, account: Account
     ) -> pb.Answer:
         archive, count = channel.archive, min(query.at_most, wire.MAX_ANNOUNCED_FRAMES)
         wanted = query.first + min(query.at_least, count)
@@ -123,7 +130,7 @@ class ReferenceService:
         return answer
 
     async def _syndrome_bytes(
-        self, channel: Channel, query: pb.LadderQuery, account: Account
+        self, channel: Reference, query: pb.LadderQuery, account: Account
     ) -> pb.LadderBytes:
         if (
             len(query.frames) > wire.MAX_SYNDROME_RANGES
@@ -152,7 +159,7 @@ class ReferenceService:
         return pb.LadderBytes(data=b"".join(pieces), gone=gone)
 
     async def _locate(
-        self, channel: Channel, query: pb.LocateQuery, account: Account
+        self, channel: Reference, query: pb.LocateQuery, account: Account
     ) -> pb.Location:
         archive = channel.archive
 
@@ -174,7 +181,7 @@ class ReferenceService:
         found.age_ms = round(min(1000 * channel.age_s, 2**31))
         return found
 
-    def _record(self, channel: Channel, query: pb.RecordQuery) -> pb.Record:
+    def _record(self, channel: Reference, query: pb.RecordQuery) -> pb.Record:
         """An empty one while the database is down, which is not for a receiver to know."""
         if self._store is not None:
             with suppress(RrvqError), self._store.database.reading() as connection:
@@ -194,7 +201,7 @@ def _pack(
     return pb.Announcement(first=first)
 
 
-async def _wait(channel: Channel, ready: Callable[[], bool], wait_ms: int) -> pb.Progress:
+async def _wait(channel: Reference, ready: Callable[[], bool], wait_ms: int) -> pb.Progress:
     """Returns the progress from before the caller looks, so that ENDED never hides a late frame."""
     progress = channel.progress
     if wait_ms and progress != pb.PROGRESS_ENDED and not ready():
@@ -204,10 +211,10 @@ async def _wait(channel: Channel, ready: Callable[[], bool], wait_ms: int) -> pb
     return progress
 
 
-_watches: dict[Channel, _Watch] = {}
+_watches: dict[Reference, _Watch] = {}
 
 
-async def _until(channel: Channel, ready: Callable[[], bool], due_s: float = math.inf) -> None:
+async def _until(channel: Reference, ready: Callable[[], bool], due_s: float = math.inf) -> None:
     """Return when `ready` (asked after new frames), when the channel ends, or at `due_s`."""
     if channel not in _watches:
         _watches[channel] = _Watch(channel)
@@ -224,7 +231,7 @@ async def _until(channel: Channel, ready: Callable[[], bool], due_s: float = mat
 class _Watch:
     """One poll of a channel for all the queries that wait for its next frames."""
 
-    def __init__(self, channel: Channel) -> None:
+    def __init__(self, channel: Reference) -> None:
         self.waiting: dict[asyncio.Future[None], tuple[Callable[[], bool], float]] = {}
         self.timer = asyncio.get_running_loop().call_later(POLL_S, self._poll)
         self._channel = channel

@@ -13,7 +13,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.results import codec
 from rrvq_common.storage.store import Store
 from rrvq_common.v1.results_pb2 import UploadReply, UploadRequest
-from rrvq_headend.channels.channel import Channel
+from rrvq_headend.channels.channel import Reference
 from rrvq_headend.rpc.committer import Committer, weight
 from rrvq_headend.rpc.gate import Call, Refusal
 from rrvq_headend.rpc.limits import Limits
@@ -26,7 +26,7 @@ class ResultsService:
     """
 
     def __init__(
-        self, channels: Mapping[str, Channel], store: Store, committer: Committer, limits: Limits
+        self, channels: Mapping[str, Reference], store: Store, committer: Committer, limits: Limits
     ) -> None:
         self._channels = channels
         self._store = store
@@ -55,7 +55,8 @@ class ResultsService:
                 # The receiver empties its outbox on the reply, so the reply must follow the commit.
                 await self._committer.commit(request, call.channel, max_channels)
                 if channel := self._channels.get(call.channel):
-                    await channel.thumbnails.keep(self._store, request.seconds)
+                    for each in channel.renditions or (channel,):
+                        await each.thumbnails.keep(self._store, request.seconds)
         # An empty upload is answered too: that is how a receiver learns the headend's time.
         await call.write(UploadReply(time_ms=round(1000 * time.time())))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import OrderedDict
 
 from rrvq_common.reference.syndrome_stream import build_syndrome_stream, codeword
-from rrvq_headend.channels.channel import Channel
+from rrvq_headend.channels.channel import Reference
 
 CACHE_BYTES = 64 << 20
 # Python's objects for one entry, which outweigh the syndrome stream of a small picture.
@@ -18,9 +18,9 @@ class SyndromeCache:
     def __init__(self, max_bytes: int = CACHE_BYTES) -> None:
         self.size_bytes = 0
         self._max_bytes = max_bytes
-        self._streams: OrderedDict[tuple[Channel, int, int], bytes] = OrderedDict()
+        self._streams: OrderedDict[tuple[Reference, int, int], bytes] = OrderedDict()
 
-    def get(self, channel: Channel, frame: int, part: int) -> bytes | None:
+    def get(self, channel: Reference, frame: int, part: int) -> bytes | None:
         """A frame's syndrome stream, built if need be; None if the channel lacks that frame.
 
         Raises ValueError for a part that does not exist.

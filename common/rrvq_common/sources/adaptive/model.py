@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple, Protocol
@@ -213,3 +213,18 @@ class Decoded(NamedTuple):
     picture: Picture
     segment: Segment
     time_s: float
+
+
+class Origin(Protocol):
+    """Where lists and segments come from: an open presentation, or a simulated one."""
+
+    def listing(self, rendition: Rendition, give_up: GiveUp | None = None) -> Listing: ...
+    def fetch(self, segment: Segment, give_up: GiveUp | None = None) -> Fetched: ...
+
+
+class Decoder(Protocol):
+    """What turns segments into pictures. It may hold a segment's last ones until it is paused."""
+
+    def push(self, fetched: Fetched, /) -> Iterable[Decoded]: ...
+    def pause(self) -> Iterable[Decoded]: ...
+    def flush(self) -> Iterable[Decoded]: ...

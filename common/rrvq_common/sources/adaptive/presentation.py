@@ -32,7 +32,7 @@ from rrvq_common.sources.adaptive.model import (
     Resource,
     Segment,
 )
-from rrvq_common.sources.adaptive.renditions import worst_first
+from rrvq_common.sources.adaptive.renditions import find_rendition, worst_first
 from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.transport_stream import HEAD_BYTES
 from rrvq_common.sources.trust import Trust
@@ -82,6 +82,11 @@ class Presentation:
         self._loader = loader
         self._parts: dict[tuple[Resource, int], Download] = {}
         self._lock = threading.Lock()
+
+    def prefer(self, wanted: str | None) -> None:
+        """Make the rendition that a user has named, if any, the default."""
+        if wanted is not None:
+            self.default = find_rendition(self.renditions, wanted)
 
     def listing(self, rendition: Rendition, give_up: GiveUp | None = None) -> Listing:
         """The rendition's segments as of now. A WebError may pass, unlike Unplayable."""
@@ -173,5 +178,6 @@ def open_presentation(
             return None
         first = whole(loader.load(Resource(url), LARGEST_PLAYLIST_BYTES))
         presentation = Presentation(url, first, loader, now_s)
+        presentation.prefer(source.rendition)
         stack.pop_all()
         return presentation

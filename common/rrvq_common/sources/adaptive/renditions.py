@@ -55,5 +55,17 @@ def worst_first(renditions: Sequence[Rendition]) -> tuple[Rendition, ...]:
     )
 
 
+def find_rendition(renditions: Sequence[Rendition], wanted: str) -> Rendition:
+    """The one that `best`, `worst`, a name or a height means. They are given worst first."""
+    word = wanted.strip().lower()
+    found = [each for each in renditions if each.name.lower() == word]
+    found = found or [each for each in renditions if f"{each.height}p" in (word, f"{word}p")]
+    found = found or {"best": [renditions[-1]], "worst": [renditions[0]]}.get(word, [])
+    if not found:
+        names = ", ".join(each.name for each in renditions)
+        raise Unplayable(f"it has no rendition {wanted!r}: choose best, worst or one of {names}")
+    return found[-1]
+
+
 def _rate(rendition: Rendition) -> str | None:
     return f"{round(rendition.bandwidth_bps / 1000)}k" if rendition.bandwidth_bps else None

@@ -6,14 +6,16 @@ import logging
 import math
 import time
 from collections.abc import Generator, Iterator
+from contextlib import closing
 from functools import partial
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture
 from rrvq_common.sources.adaptive.decoding import SegmentDecoder
-from rrvq_common.sources.adaptive.model import Fault, Segment, Unplayable
+from rrvq_common.sources.adaptive.model import Fault, Fetched, Rendition, Segment, Unplayable
 from rrvq_common.sources.adaptive.pacing import CueDecoder, follow
 from rrvq_common.sources.adaptive.presentation import Presentation, open_presentation
+from rrvq_common.sources.adaptive.presented import Presented
 from rrvq_common.sources.files import finite_video
 from rrvq_common.sources.live import live_video
 from rrvq_common.sources.source_spec import Source
@@ -27,7 +29,7 @@ _MOST_FAILURES_IN_A_ROW = 30
 log = logging.getLogger(__name__)
 
 
-def open_on_disk(source: Source, *, motion: bool) -> Video | None:
+def open_on_disk(source: Source, *, motion: bool, whole: bool = False) -> Video | Presented | None:
     """The video of a playlist or manifest on a disk, or None if the file is neither."""
     try:
         presentation = open_presentation(source)
@@ -35,6 +37,8 @@ def open_on_disk(source: Source, *, motion: bool) -> Video | None:
         raise RrvqError(f"cannot open {source.name}: {error}") from None
     if presentation is None:
         return None
+    if whole:
+        return Presented(source, presentation, live=source.live)
     if not source.live:
         return finite_video(read_finite(presentation, source, motion=motion), source)
     decoder = partial(CueDecoder, motion=motion, program=source.program)
@@ -44,40 +48,64 @@ def open_on_disk(source: Source, *, motion: bool) -> Video | None:
 
 
 def read_finite(presentation: Presentation, source: Source, *, motion: bool) -> Generator[Picture]:
-    """The pictures of the first listed rendition, as fast as they can be had."""
+    """The pictures of the default rendition, as fast as they can be had."""
     decoder = SegmentDecoder(motion=motion, program=source.program)
-    problems: list[str] = []
-    told = in_a_row = 0
-    try:
-        for segment in _all_segments(presentation):
-            fetched = presentation.fetch(segment)
-            if fetched.fault and fetched.fault is not Fault.GAP:
-                problems.append(f"segment {segment.number}: {fetched.problem}")
-            in_a_row = 0 if fetched.data else in_a_row + (not segment.gap)
+    whole = WholeRendition(presentation, presentation.default, source.name, decoder)
+    with closing(presentation):
+        for fetched in whole:
             yield from (each.picture for each in decoder.push(fetched))
-            if decoder.coded_pictures:
-                for problem in problems[told:_MOST_WARNINGS]:
-                    log.warning("%s: %s", source.name, problem)
-                told = len(problems)
-            if in_a_row == _MOST_FAILURES_IN_A_ROW:
-                break
         yield from (each.picture for each in decoder.flush())
-    except (Unplayable, Untrusted, WebError) as error:
-        raise RrvqError(f"cannot read {source.name}: {error}") from None
-    finally:
-        presentation.close()
-    if not decoder.coded_pictures:
-        cause = decoder.diagnosis() or next(iter(problems), "it lists no segments")
-        raise RrvqError(f"{source.name} has no picture: {cause}")
-    if in_a_row == _MOST_FAILURES_IN_A_ROW:
-        log.warning("%s is read only in part: %d segments in a row fail", source.name, in_a_row)
-    elif len(problems) > _MOST_WARNINGS:
-        log.warning("%s: %d segments in all did not arrive whole", source.name, len(problems))
+    whole.conclude()
 
 
-def _all_segments(presentation: Presentation) -> Iterator[Segment]:
+class WholeRendition:
+    """All the segments of a finished rendition, which the caller gives to the `decoder`."""
+
+    def __init__(
+        self, presentation: Presentation, rendition: Rendition, name: str, decoder: SegmentDecoder
+    ) -> None:
+        self._presentation, self._rendition = presentation, rendition
+        self._name = name
+        self._decoder = decoder
+        self._problems: list[str] = []
+        self._told = self._in_a_row = 0
+
+    def __iter__(self) -> Iterator[Fetched]:
+        try:
+            for segment in _all_segments(self._presentation, self._rendition):
+                fetched = self._presentation.fetch(segment)
+                if fetched.fault and fetched.fault is not Fault.GAP:
+                    self._problems.append(f"segment {segment.number}: {fetched.problem}")
+                self._in_a_row = 0 if fetched.data else self._in_a_row + (not segment.gap)
+                yield fetched
+                self._warn()
+                if self._in_a_row == _MOST_FAILURES_IN_A_ROW:
+                    break
+        except (Unplayable, Untrusted, WebError) as error:
+            raise RrvqError(f"cannot read {self._name}: {error}") from None
+
+    def conclude(self) -> None:
+        """Once all is decoded: raise if there was no picture, and otherwise tell of what failed."""
+        name, problems = self._name, self._problems
+        if not self._decoder.coded_pictures:
+            cause = self._decoder.diagnosis() or next(iter(problems), "it lists no segments")
+            raise RrvqError(f"{name} has no picture: {cause}")
+        self._warn()
+        if self._in_a_row == _MOST_FAILURES_IN_A_ROW:
+            log.warning("%s is read only in part: %d segments in a row fail", name, self._in_a_row)
+        elif len(problems) > _MOST_WARNINGS:
+            log.warning("%s: %d segments in all did not arrive whole", name, len(problems))
+
+    def _warn(self) -> None:
+        if self._decoder.coded_pictures:
+            for problem in self._problems[self._told : _MOST_WARNINGS]:
+                log.warning("%s: %s", self._name, problem)
+            self._told = len(self._problems)
+
+
+def _all_segments(presentation: Presentation, rendition: Rendition) -> Iterator[Segment]:
     """Each segment from the first. A playlist without an end is followed while it grows."""
-    listing, edge_s = presentation.listing(presentation.default), -math.inf
+    listing, edge_s = presentation.listing(rendition), -math.inf
     grown_s = time.monotonic()
     while True:
         if fresh := [each for each in listing.segments if each.middle_s > edge_s]:
@@ -88,4 +116,4 @@ def _all_segments(presentation: Presentation) -> Iterator[Segment]:
         if listing.ended:
             return
         time.sleep(0 if fresh else listing.refresh_s)
-        listing = presentation.listing(presentation.default)
+        listing = presentation.listing(rendition)

@@ -1,0 +1,1 @@
+"""A channel that is HLS or DASH: all its renditions, and their quality against the best."""

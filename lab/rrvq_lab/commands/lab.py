@@ -127,6 +127,15 @@ def spatial_metrics(clips: list[Path]) -> None:
 
 @lab.command()
 @clips_argument
+def spatial_papers(clips: list[Path]) -> None:
+    """Repeat Min's and Morais's experiments, under the papers' conditions and ours."""
+    from rrvq_lab.benchmarks import spatial_papers
+
+    click.echo(spatial_papers.run(clips))
+
+
+@lab.command()
+@clips_argument
 def temporal_metrics(clips: list[Path]) -> None:
     """What the metrics of Borer, Huynh-Thu and Wolf achieve."""
     from rrvq_lab.benchmarks import temporal_metrics

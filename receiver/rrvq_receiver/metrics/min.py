@@ -43,8 +43,8 @@ PARTITIONS = 4
 T1, T2 = 100, 15
 # T1 and T2 are counts for pictures of up to 720×480.
 REFERENCE_BLOCKS = 45 * 30
-# Ours, in grey levels: without it, rounding marks the blocks of any flat area.
-FLOOR = 1.0
+# Ours, in grey levels: below it, rounding and the scene's own edges mark blocks of clean frames.
+FLOOR = 6.0
 
 
 class Verdict(IntEnum):

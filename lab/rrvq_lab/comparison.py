@@ -8,12 +8,13 @@ from contextlib import closing, contextmanager
 from rrvq_common.errors import RrvqError
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.results.second import Second
-from rrvq_common.sources.opening import open_video
 from rrvq_common.sources.source_spec import parse_source
 from rrvq_headend.server import serve
+from rrvq_receiver.alignment.adaptive.switching import has_renditions
 from rrvq_receiver.client.link import Link, connect
 from rrvq_receiver.frames import FrameResult
 from rrvq_receiver.outputs import OutputPaths
+from rrvq_receiver.playing.opening import open_received
 from rrvq_receiver.scoring.summary import Summary
 from rrvq_receiver.session import measure
 
@@ -46,7 +47,8 @@ def run_both_ends(
         raise RrvqError("only one of the two can come from standard input")
     paths.refuse_overwriting(*(source.location for source in sources))
     paths.refuse_other_formats()
-    with open_video(received, motion=True) as video:
+    # The headend is asked about only once the video is read, and so once there is a link.
+    with open_received(sources[1], lambda: has_renditions(link), copy=copy) as video:
         if video.live:
             raise RrvqError(f"{sources[1].name} is live: measure it with rrvq receiver")
         with linked(reference, scheme, max_kbps) as link:

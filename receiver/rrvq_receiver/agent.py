@@ -14,13 +14,15 @@ import grpc
 from rrvq_common.clock import CLOCK
 from rrvq_common.results.second import Second
 from rrvq_common.runtime.signals import stopping_on_signals
-from rrvq_common.sources.opening import open_video
+from rrvq_common.sources.source_spec import parse_source
 from rrvq_common.sources.video import Video
 from rrvq_common.storage.store import open_store
+from rrvq_receiver.alignment.adaptive.switching import has_renditions
 from rrvq_receiver.client.connection import connect, uses_tls
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.frames import FrameResult
 from rrvq_receiver.outputs import OutputPaths
+from rrvq_receiver.playing.opening import open_received
 from rrvq_receiver.scoring.summary import Summary
 from rrvq_receiver.session import measure
 from rrvq_receiver.upload.disk_limit import DiskLimit
@@ -61,6 +63,7 @@ class ChannelSettings:
     live: bool = False
     fec: bool = True
     copy: bool = False
+    buffer_s: float | None = None
     start_s: float | None = None
     duration_s: float | None = None
     outputs: OutputPaths = field(default_factory=OutputPaths)
@@ -89,18 +92,19 @@ class _Agent:
         self._settings = settings
         self._stack = stack
         self._signalled = False
+        self._linked: Link | None = None
         self._telemetry = self._serve_metrics(settings.metrics) if settings.metrics else None
 
     def open(self, channel: ChannelSettings) -> Video:
-        video = open_video(
+        source = parse_source(
             channel.source,
-            motion=True,
             program=channel.program,
             flow=channel.flow,
             interface=channel.interface,
             live=channel.live,
             fec=channel.fec,
         )
+        video = open_received(source, self._has_renditions, channel.buffer_s, copy=channel.copy)
         self._stack.enter_context(video)
 
         def stop() -> None:
@@ -115,7 +119,7 @@ class _Agent:
     def measure(self, channel: ChannelSettings, video: Video, start_s: float | None) -> Summary:
         settings, enter, telemetry = self._settings, self._stack.enter_context, self._telemetry
         connection = self._connect(settings.headend) if settings.headend else None
-        link = enter(closing(self._link(connection, channel.name)))
+        link = self._linked = enter(closing(self._link(connection, channel.name)))
         store = enter(open_store(settings.db))
         if video.live:
             store.database.patience_s = LIVE_PATIENCE_S
@@ -139,6 +143,9 @@ class _Agent:
         return measure(
             video, link, start_s, channel.outputs, keep, started=started, copy=channel.copy
         )
+
+    def _has_renditions(self) -> bool | None:
+        return has_renditions(self._linked) if self._linked else None
 
     def _hurried(self) -> bool:
         return self._signalled

@@ -97,6 +97,20 @@ def _own_name(given: str | None, token: str | None) -> str:
     metavar="SECONDS",
     help="Stop after so long, such as 90 or 5m: by the clock if live, otherwise of video.",
 )
+@click.option(
+    "--rendition",
+    metavar="NAME",
+    help="Of HLS or DASH, play only this one: best, worst, or a name such as 720p."
+    "  [default: the best that the throughput allows]",
+)
+@click.option(
+    "--buffer",
+    "buffer_s",
+    type=Duration(),
+    metavar="SECONDS",
+    help="The most that the player of HLS or DASH holds, and at least three segments."
+    "  [default: 30]",
+)
 @source_options
 @trust_options
 @copy_option
@@ -116,6 +130,8 @@ def receiver(
     name: str | None,
     start_time: float | None,
     duration_s: float | None,
+    rendition: str | None,
+    buffer_s: float | None,
     program: int | None,
     flow: int | None,
     fec: bool,
@@ -158,11 +174,18 @@ def receiver(
     )
     watched = ChannelSettings(
         name=UNNAMED_CHANNEL if channel is None else channel,
-        source=with_choices(source, ca=source_ca, insecure=source_insecure, headers=source_header),
+        source=with_choices(
+            source,
+            ca=source_ca,
+            insecure=source_insecure,
+            headers=source_header,
+            rendition=rendition,
+        ),
         program=program,
         flow=flow,
         fec=fec,
         copy=copy,
+        buffer_s=buffer_s,
         interface=interface,
         live=live,
         start_s=start_time,

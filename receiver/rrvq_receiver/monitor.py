@@ -12,6 +12,7 @@ from rrvq_common.media.timeline import second_of
 from rrvq_common.reference.scheme import DEFAULT_BLOCK, Scheme
 from rrvq_common.results.origin import Comparison, Origin, Reception
 from rrvq_common.transport.figures import BYTES, merged
+from rrvq_receiver.alignment.adaptive.switching import PlayerAligner
 from rrvq_receiver.alignment.aligner import Aligner
 from rrvq_receiver.alignment.inquiry import Inquiry
 from rrvq_receiver.client.link import Link
@@ -60,6 +61,7 @@ class Monitor:
         self._on_screen = on_screen
         self._inquiry = (CopyInquiry if copy else Inquiry)(link, now_s)
         self._aligner = (CopyAligner if copy else Aligner)(link, self._inquiry, start_s)
+        self._front = PlayerAligner(link, now_s, self._aligner)
         self._spotter = None if copy else CopySpotter(link, now_s)
         self._fetcher = Fetcher(link)
         self._tracker = Tracker()
@@ -77,7 +79,7 @@ class Monitor:
 
     @property
     def waits_for_headend(self) -> bool:
-        return self._link.scheme is None or self._inquiry.at_edge
+        return self._link.scheme is None or (self._front.inquiry or self._inquiry).at_edge
 
     @property
     def findings(self) -> Findings | None:
@@ -85,7 +87,7 @@ class Monitor:
         return self._aligner.findings if isinstance(self._aligner, CopyAligner) else None
 
     def run(self, events: Iterable[Picture | SignalLoss]) -> Iterator[FrameResult]:
-        for slot in self._aligner.run(self._noting_figures(events)):
+        for slot in self._front.run(self._noting_figures(events)):
             if self._link.scheme != self._scheme:
                 self._drain()
                 self._scheme = self._link.scheme

@@ -109,6 +109,10 @@ class Aligner:
         self._tell_of_foreign()
 
     @property
+    def screen(self) -> Screen:
+        return self._screen
+
+    @property
     def is_foreign(self) -> bool:
         return self._matcher.lock is Lock.FOREIGN
 

@@ -19,6 +19,7 @@ from rrvq_receiver.metrics.huynh_thu import FreezeDetector, HuynhThu
 from rrvq_receiver.metrics.min import Min
 from rrvq_receiver.metrics.morais import Morais
 from rrvq_receiver.metrics.neri import Neri
+from rrvq_receiver.metrics.playback import PlaybackMeter
 from rrvq_receiver.metrics.quantiser import Quantiser
 from rrvq_receiver.metrics.statistics import Statistics, StatisticsMeter
 from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES, Metric, View
@@ -60,6 +61,7 @@ class Viewer:
             Wolf(),
         ]
         self._borer = Borer()
+        self._playback = PlaybackMeter()
         self._freezes = FreezeDetector(STILL_MSE)
         self._quantiser = Quantiser()
         self._quantisers: deque[float] = deque(maxlen=_QUANTISER_SAMPLES)
@@ -77,6 +79,7 @@ class Viewer:
         view = View(second, slot.duration_s, luma, before, seen, source_energy)
         for metric in self._metrics:
             metric.push(view)
+        self._playback.push(slot, second)
         # Jerkiness lowers the next seconds' score, so a pause that is not the home's adds none.
         match = slot.match
         lost = match.home is Reception.DAMAGED and match.channel is Condition.UNKNOWN
@@ -98,7 +101,8 @@ class Viewer:
 
     def take(self, second: int) -> dict[str, float]:
         metrics = (*self._metrics, self._borer)
-        return {name: v for metric in metrics for name, v in metric.take(second).items()}
+        values = {name: v for metric in metrics for name, v in metric.take(second).items()}
+        return values | self._playback.take(second)
 
     def _follow_stillness(self, view: View, appearance: Appearance) -> None:
         if not self._freezes.is_frozen(view):

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 from rrvq_common.sources.adaptive.dash_index import Indexes
 from rrvq_common.sources.adaptive.loader import whole
@@ -17,13 +19,13 @@ from rrvq_common.sources.adaptive.model import (
     GiveUp,
     Listing,
     Loader,
+    Malformed,
     Rendition,
     Resource,
     Segment,
     Unplayable,
 )
 from rrvq_common.sources.adaptive.mpd import (
-    Malformed,
     Manifest,
     Period,
     Representation,
@@ -60,7 +62,8 @@ class Dash:
         self._set_clock(first)
         self.live = manifest.dynamic
         self._began_s = manifest.began_s or 0.0
-        elapsed_s = self._elapsed_s(manifest) if self.live else math.inf
+        self._sliding: bool | None = None
+        elapsed_s = self._elapsed_s() if self.live else math.inf
         longest = max(manifest.periods, key=lambda each: (each.end_s or elapsed_s) - each.start_s)
         self.renditions = named([each.rendition for each in longest.representations])
         self._ids = {
@@ -83,14 +86,8 @@ class Dash:
                 raise Unplayable(f"it has more than the limit of {MOST_SEGMENTS} segments")
         longest_s = float(manifest.longest_segment_s or 2)
         target_s = max(max((each.duration_s for each in segments), default=longest_s), 0.1)
-        # A manifest that will not be updated is over when its last period is.
-        end_s = manifest.periods[-1].end_s
-        over = manifest.update_s is None and end_s is not None
-        ended = not manifest.dynamic or (
-            over and self._elapsed_s(manifest) > (end_s or 0) + target_s + _PUBLISHING_S
-        )
         hold_back_s = max(float(manifest.delay_s or 0), _HOLD_BACK_TARGETS * target_s)
-        return Listing(tuple(segments), ended, target_s, target_s / 2, hold_back_s)
+        return Listing(tuple(segments), not manifest.dynamic, target_s, target_s / 2, hold_back_s)
 
     def _reload(self, give_up: GiveUp | None) -> None:
         resource = Resource(self._manifest.location or self._url)
@@ -114,8 +111,8 @@ class Dash:
             if abs(lead_s - self._lead_s) > _CLOCK_TOLERANCE_S:
                 self._lead_s = lead_s if abs(lead_s) > _CLOCK_TOLERANCE_S else 0
 
-    def _elapsed_s(self, manifest: Manifest) -> float:
-        return self._now_s() + self._lead_s - (manifest.began_s or 0)
+    def _elapsed_s(self) -> float:
+        return self._now_s() + self._lead_s - self._began_s
 
     def _nearest(self, period: Period, rendition: Rendition) -> Representation:
         def distance(each: Representation) -> tuple[int, bool, bool, int]:
@@ -139,17 +136,16 @@ class Dash:
     ) -> Iterator[Segment]:
         initialisation = initialisation_of(representation)
         entries: Iterable[Entry]
+        # The last period's length is often rounded down, which must not cost a listed segment.
+        limit_s = None if period is manifest.periods[-1] else period.end_s
         if representation.addressing.kind in (None, "SegmentBase"):
             initialisation, entries = self._indexes.read(representation, period, give_up)
         else:
-            usual_s = manifest.longest_segment_s
-            schedule = Schedule(representation, period, sliding=self.live, usual_s=usual_s)
+            schedule = self._schedule(manifest, period, representation)
             view = self._view(manifest, period, schedule) if manifest.dynamic else None
             entries = schedule.entries(view)
-        # An encoder that starts again may keep its period, and move only the timeline's zero.
-        epoch = round((self._began_s + period.start_s) * 1000)
-        # The last period's length is often rounded down, which must not cost a segment.
-        limit_s = None if period is manifest.periods[-1] else period.end_s
+            limit_s = period.end_s if schedule.by_clock and not view else limit_s
+        epoch = self._epoch(period)
         for resource, offset_s, duration_s in entries:
             start_s, end_s = (
                 period.start_s + max(offset_s, Fraction()),
@@ -166,11 +162,28 @@ class Dash:
                     date_s=time_s if self.live else None,
                 )
 
+    def _epoch(self, period: Period) -> int:
+        """A period's own number. FFmpeg moves a period's start along, and the zero at a restart."""
+        name = period.start_s if period.id is None else period.id
+        return zlib.crc32(f"{self._began_s:.0f} {name}".encode(errors="replace"))
+
+    def _schedule(
+        self, manifest: Manifest, period: Period, representation: Representation
+    ) -> Schedule:
+        """A list that drops segments should move its period's start. The clock tells if not."""
+        made = partial(Schedule, representation, period, usual_s=manifest.longest_segment_s)
+        if self.live and self._sliding is None and representation.addressing.kind == "SegmentList":
+            now_s = Fraction(self._elapsed_s()) - period.start_s
+            view = View(now_s, now_s, now_s)
+            fixed_s, slid_s = (made(sliding=each).edge_s(view) for each in (False, True))
+            if fixed_s != slid_s:
+                self._sliding = abs(slid_s - now_s) < abs(fixed_s - now_s)
+        return made(sliding=bool(self._sliding))
+
     def _view(self, manifest: Manifest, period: Period, schedule: Schedule) -> View:
         if schedule.by_clock and manifest.began_s is None:
             raise Unplayable("the manifest is dynamic, but has no availabilityStartTime")
-        now_s = Fraction(self._elapsed_s(manifest)) - period.start_s
-        # A period's last segment may be cut short by its end, so the edge is left to the schedule.
+        now_s = Fraction(self._elapsed_s()) - period.start_s
         view = View(now_s, now_s, now_s - _PUBLISHING_S)
         edge_s = schedule.edge_s(view)
         if schedule.by_clock:

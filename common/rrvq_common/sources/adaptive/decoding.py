@@ -55,6 +55,7 @@ class SegmentDecoder:
         self._origins: deque[_Origin] = deque(maxlen=_UNITS_KEPT)
         self._stamps: deque[int | None] = deque(maxlen=_UNITS_KEPT)
         self._figures: Figures = {}
+        self._zeros: Figures = {}
         self._order = 0
         self._next_s = 0.0
         self._lost = False
@@ -63,6 +64,11 @@ class SegmentDecoder:
     @property
     def coded_pictures(self) -> int:
         return self._units.count
+
+    @property
+    def lost_since_s(self) -> float | None:
+        """Where the pictures end on the timeline, if what follows them is known to be lost."""
+        return self._next_s if self._lost and self._last else None
 
     def push(self, fetched: Fetched) -> Iterator[Decoded]:
         """The pictures that this segment completes. Its last few come with the next, or a pause."""
@@ -154,16 +160,19 @@ class SegmentDecoder:
         if run := self._run:
             yield from self._decode(run.finish(), self._last)
             self._figures, self._run = merged(self._figures, run.take_figures(math.inf)), None
+            # The pictures that the decoder still holds came by MPEG-TS too.
+            self._zeros = dict.fromkeys(self._figures, 0.0)
 
     def _drain(self) -> Iterator[Decoded]:
         if self._format:
             yield from self._placed(self._units.flush())
-        self._format = None
+        self._format, self._zeros = None, {}
         self._stamps.clear()
 
     def _decode(self, cuts: Iterable[Cut], origin: _Origin | None) -> Iterator[Decoded]:
-        for form, unit in cuts if origin else ():
-            assert origin
+        if origin is None:
+            return
+        for form, unit in cuts:
             if form != self._format:
                 yield from self._drain()
                 self._units.begin(*form)
@@ -188,7 +197,7 @@ class SegmentDecoder:
             yield Decoded(replace(picture, transport=self._take_figures()), segment, time_s)
 
     def _take_figures(self) -> Figures:
-        figures, self._figures = self._figures, {}
+        figures, self._figures = self._figures, self._zeros
         if self._run:
             figures = merged(figures, self._run.take_figures(self._units.position))
         return {**figures, BYTES: self._units.take_bytes()}

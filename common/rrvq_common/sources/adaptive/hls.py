@@ -17,6 +17,7 @@ from rrvq_common.sources.adaptive.model import (
     GiveUp,
     Listing,
     Loader,
+    Malformed,
     Rendition,
     Resource,
     Unplayable,
@@ -57,10 +58,12 @@ class Hls:
             self._urls[name] = (*urls[1:], urls[0])
         if download.fault is Fault.MISSING and (url := self._urls[name][0]) != urls[0]:
             download = self._loader.load(Resource(url), LARGEST_PLAYLIST_BYTES, give_up)
-        # A portal's page, or a playlist caught half written, is no reason to give a channel up.
-        if b"#EXTM3U" not in whole(download, "its playlist").data[:1024]:
-            raise WebError("its playlist: something else comes in its place")
-        parsed = parse_playlist(download.data, download.url, self._variables, name)
+        try:
+            data = whole(download, "its playlist").data
+            parsed = parse_playlist(data, download.url, self._variables, name)
+        except Malformed as error:
+            # A portal's page in its place is no reason to give a channel up.
+            raise WebError(f"its playlist: {error}") from None
         if isinstance(parsed, Master):
             raise Unplayable("a master playlist stands where a media playlist should")
         return self._placed(name, parsed)

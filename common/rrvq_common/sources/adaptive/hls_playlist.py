@@ -20,6 +20,7 @@ from rrvq_common.sources.adaptive.model import (
     MOST_SEGMENTS,
     Key,
     Listing,
+    Malformed,
     Rendition,
     Resource,
     Segment,
@@ -54,12 +55,12 @@ def parse_playlist(
     """A master playlist, or the segments of the rendition `name`, timed from the first listed."""
     text = data.decode("utf-8-sig", "replace").strip()
     if not text.startswith("#EXTM3U"):
-        raise Unplayable("it is not an HLS playlist")
+        raise Malformed("it is not an HLS playlist")
     tags = _Tags(url, imports or {})
     try:
         parsed = m3u8.parse(tags.substituted(text), custom_tags_parser=tags.take)
     except _BARE_ERRORS:
-        raise Unplayable(f"{tags.place} of the playlist is not valid") from None
+        raise Malformed(f"{tags.place} of the playlist is not valid") from None
     if parsed["is_variant"] or parsed["media"] or "#EXT-X-I-FRAME-STREAM-INF" in text:
         return Master(_variants(parsed, url), tags.variables)
     if parsed["is_i_frames_only"]:
@@ -147,7 +148,7 @@ def _byte_range(text: str | None, next_byte: int) -> tuple[int, int | None]:
     if text is None:
         return 0, None
     if not (found := _BYTE_RANGE.fullmatch(text.strip())):
-        raise Unplayable("a byte range in the playlist is not valid")
+        raise Malformed("a byte range in the playlist is not valid")
     start = int(found[2] or next_byte)
     return start, start + int(found[1])
 

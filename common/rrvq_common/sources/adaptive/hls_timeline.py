@@ -23,10 +23,12 @@ class HlsTimeline:
     def __init__(self) -> None:
         self._windows: dict[str, _Window] = {}
         self._newest: _Window | None = None
+        self._slides = False
 
     def place(self, name: str, listing: Listing, now_s: float) -> Listing:
         """A rendition's listing on the timeline; or the one before, if this is a stale copy."""
         own = self._windows.get(name)
+        self._slides |= not listing.ended
         if not listing.segments:
             return replace(own.listing, ended=listing.ended) if own else listing
         if own and _is_stale(own, listing, now_s):
@@ -34,7 +36,7 @@ class HlsTimeline:
         shift_s, epochs = 0.0, 0
         if own and (joint := _joint(own.listing, listing)):
             shift_s, epochs = joint
-        elif self._newest and not (listing.ended and self._newest.listing.ended):
+        elif self._newest and self._slides:
             shift_s = _shift_s(self._newest, listing, now_s)
             # Nothing says that the clock ran on while we did not look.
             epochs = own.listing.segments[-1].epoch + 1 - listing.segments[0].epoch if own else 0

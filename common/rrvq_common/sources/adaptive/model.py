@@ -24,6 +24,10 @@ class Unplayable(RrvqError):
     """A presentation is refused for what it is, such as DRM. Asking again will not help."""
 
 
+class Malformed(Unplayable):
+    """A playlist or manifest breaks its syntax. A live one may have been caught half written."""
+
+
 @dataclass(frozen=True)
 class Rendition:
     """One encoding of a presentation's video. What its playlist does not declare is None.

@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException, ElementTree
 
 from rrvq_common.sources.adaptive.links import resolve
-from rrvq_common.sources.adaptive.model import DRM_REFUSAL, Rendition, Unplayable
+from rrvq_common.sources.adaptive.model import DRM_REFUSAL, Malformed, Rendition, Unplayable
 from rrvq_common.sources.adaptive.renditions import MOST_RENDITIONS, video_codec
 
 _MOST_PERIODS = 2000
@@ -23,10 +23,6 @@ _DURATION = re.compile(
 _UNITS_S = (365 * 86400, 30 * 86400, 7 * 86400, 86400, 3600, 60, 1)
 _ADDRESSING = ("SegmentTemplate", "SegmentList", "SegmentBase")
 _JOINED_ATTRIBUTES = re.compile(rb'(="[^"<>]*")(?=[A-Za-z])')
-
-
-class Malformed(Unplayable):
-    """A manifest is not XML, as when it is caught half written."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +51,7 @@ class Representation:
 class Period:
     """A stretch of the presentation's timeline, with its video. An open one has no `end_s`."""
 
+    id: str | None
     start_s: Fraction
     end_s: Fraction | None
     representations: tuple[Representation, ...]
@@ -72,7 +69,6 @@ class Manifest:
     periods: tuple[Period, ...]
     began_s: float | None
     window_s: Fraction | None
-    update_s: Fraction | None
     delay_s: Fraction | None
     longest_segment_s: Fraction | None
     location: str | None
@@ -85,7 +81,7 @@ def parse_manifest(data: bytes, url: str) -> Manifest:
         raise Unplayable(f"it has more than the limit of {_MOST_PERIODS} periods")
     base = _base(root, url)
     periods = [
-        Period(start_s, end_s, _video_of(element, _base(element, base)))
+        Period(element.get("id"), start_s, end_s, _video_of(element, _base(element, base)))
         for element, start_s, end_s in _timed(root, elements, dynamic=dynamic)
     ]
     if not any(period.representations for period in periods):
@@ -100,7 +96,6 @@ def parse_manifest(data: bytes, url: str) -> Manifest:
         tuple(period for period in periods if period.representations),
         _date(root, "availabilityStartTime") if dynamic else None,
         _duration(root, "timeShiftBufferDepth"),
-        _duration(root, "minimumUpdatePeriod"),
         _duration(root, "suggestedPresentationDelay"),
         _duration(root, "maxSegmentDuration"),
         resolve(url, location) if location and dynamic else None,

@@ -10,7 +10,7 @@ from rrvq_common.clock import CLOCK
 from rrvq_common.decode.datagram_decoder import PAUSE_S
 from rrvq_common.media.picture import Picture
 from rrvq_common.sources.adaptive.decoding import SegmentDecoder
-from rrvq_common.sources.adaptive.model import Decoded, Fault, Fetched
+from rrvq_common.sources.adaptive.model import Decoded, Fault, Fetched, Segment
 from rrvq_common.sources.adaptive.presentation import Presentation
 from rrvq_common.sources.live import TICK_S, Arrival, Inbox
 from rrvq_common.sources.streamed import Coded, StreamDecoder
@@ -18,6 +18,7 @@ from rrvq_common.sources.web_client import WebError
 from rrvq_common.transport.figures import Figures
 
 RETRY_S = 0.5
+_LEAST_PATIENCE_S, _PATIENCE_SEGMENTS = 10, 4
 _HURRY_BEYOND_S, _WAIT_BEYOND_S = 30.0, 45.0
 
 
@@ -37,23 +38,20 @@ def follow(presentation: Presentation, inbox: Inbox) -> None:
     """
     pace, last = _Pace(), None
 
-    def is_closed(_: object) -> bool:
-        return inbox.closed.is_set()
-
     while not inbox.closed.is_set():
         try:
-            listing = presentation.listing(presentation.default, is_closed)
+            listing = presentation.listing(presentation.default, lambda _: inbox.closed.is_set())
         except WebError as error:
             inbox.problem = f"{error}; calling again"
             inbox.closed.wait(RETRY_S)
             continue
         while segment := listing.after(last) if last else listing.first():
-            fetched = presentation.fetch(segment, is_closed)
+            fetched = _fetch(presentation, segment, inbox)
             # A segment may be listed a moment before a cache has it.
             while fetched.fault not in (None, Fault.GAP) and pace.buffer_s > RETRY_S:
                 if inbox.closed.wait(RETRY_S):
                     return
-                fetched = presentation.fetch(segment, is_closed)
+                fetched = _fetch(presentation, segment, inbox)
             inbox.problem = fetched.problem and f"segment {segment.number}: {fetched.problem}"
             last = segment
             for arrival in pace.arrivals(fetched) if fetched.data else ():
@@ -67,6 +65,13 @@ def follow(presentation: Presentation, inbox: Inbox) -> None:
             return
         inbox.problem = inbox.problem or "its playlist lists no new segment"
         inbox.closed.wait(listing.refresh_s)
+
+
+def _fetch(presentation: Presentation, segment: Segment, inbox: Inbox) -> Fetched:
+    limit_s = max(_LEAST_PATIENCE_S, _PATIENCE_SEGMENTS * segment.duration_s)
+    return presentation.fetch(
+        segment, lambda progress: inbox.closed.is_set() or progress.elapsed_s > limit_s
+    )
 
 
 class _Pace:

@@ -33,6 +33,7 @@ from rrvq_common.sources.adaptive.model import (
     Segment,
 )
 from rrvq_common.sources.adaptive.renditions import find_rendition, worst_first
+from rrvq_common.sources.adaptive.unpacking import is_initialisation
 from rrvq_common.sources.source_spec import Source
 from rrvq_common.sources.transport_stream import HEAD_BYTES
 from rrvq_common.sources.trust import Trust
@@ -98,7 +99,7 @@ class Presentation:
             return Fetched(segment, fault=Fault.GAP, problem="the playlist marks it as a gap")
         head = Download(b"", "")
         if segment.initialisation:
-            head = self._part(segment.initialisation, segment.epoch, give_up)
+            head = self._part(segment.initialisation, segment.epoch, give_up, _check_initialisation)
             if head.fault:
                 problem = f"its initialisation segment: {head.problem}"
                 return Fetched(segment, fault=head.fault, problem=problem)
@@ -110,11 +111,19 @@ class Presentation:
         """End the running requests, and refuse later ones. Safe in any thread."""
         self._loader.close()
 
-    def _part(self, resource: Resource, epoch: int, give_up: GiveUp | None) -> Download:
+    def _part(
+        self,
+        resource: Resource,
+        epoch: int,
+        give_up: GiveUp | None,
+        check: Callable[[bytes], str | None],
+    ) -> Download:
         """A key or an initialisation segment. After a discontinuity its URL may give another."""
         if kept := self._parts.get((resource, epoch)):
             return kept
         download = self._load(resource, epoch, LARGEST_INITIALISATION_BYTES, give_up)
+        if not download.fault and (problem := check(download.data)):
+            return replace(download, fault=Fault.DAMAGED, problem=problem)
         if not download.fault:
             with self._lock:
                 self._parts[resource, epoch] = download
@@ -128,20 +137,25 @@ class Presentation:
         if not resource.key:
             return self._loader.load(resource, limit_bytes, give_up)
         place = Resource(resource.key.url)
-        key = self._part(place, epoch, give_up)
+        key = self._part(place, epoch, give_up, _check_key)
         if key.fault:
             return Download(b"", "", fault=key.fault, problem=f"its key: {key.problem}")
-        if len(key.data) == _KEY_BYTES:
-            download = self._loader.load(resource, limit_bytes, give_up)
-            download = _decrypted(download, key.data, resource.key.vector)
-        else:
-            problem = f"its key has {len(key.data)} bytes, and not {_KEY_BYTES}"
-            download = Download(b"", "", fault=Fault.DAMAGED, problem=problem)
+        download = self._loader.load(resource, limit_bytes, give_up)
+        download = _decrypted(download, key.data, resource.key.vector)
         if download.fault is Fault.DAMAGED:
             # The server may have another key by now.
             with self._lock:
                 self._parts.pop((place, epoch), None)
         return download
+
+
+def _check_key(data: bytes) -> str | None:
+    return None if len(data) == _KEY_BYTES else f"it has {len(data)} bytes, and not {_KEY_BYTES}"
+
+
+def _check_initialisation(data: bytes) -> str | None:
+    """What is wrong with it. One that is kept would spoil every later segment."""
+    return None if is_initialisation(data) else "it is cut short, or neither MP4, WebM nor MPEG-TS"
 
 
 def _decrypted(download: Download, key: bytes, vector: bytes) -> Download:

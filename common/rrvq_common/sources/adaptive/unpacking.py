@@ -61,6 +61,11 @@ def is_transport_segment(data: bytes) -> bool:
     return tiny or is_transport(data) or is_transport(data[-HEAD_BYTES:])
 
 
+def is_initialisation(data: bytes) -> bool:
+    has_tracks = any(box.kind == b"moov" and box.end <= len(data) for box in boxes.boxes(data))
+    return has_tracks or data.startswith(_WEBM) or is_transport_segment(data)
+
+
 def ended_by_loss(cut: Cut, *, whole: bool) -> Cut:
     """The same unit with a loss after its last byte, which spares it if it is `whole`."""
     unit, end = cut.unit, cut.unit.packet.size

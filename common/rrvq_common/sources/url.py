@@ -15,7 +15,7 @@ from av.container import InputContainer
 
 from rrvq_common.clock import CLOCK
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import Picture
+from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.sources.adaptive.loader import WebLoader, rest_of_playlist
 from rrvq_common.sources.adaptive.model import Unplayable
 from rrvq_common.sources.adaptive.pacing import UrlDecoder, follow
@@ -184,7 +184,9 @@ def _head(chunks: Iterator[bytes]) -> bytes:
     return head
 
 
-def _read_finite(connection: _Connection, source: Source, *, motion: bool) -> Generator[Picture]:
+def _read_finite(
+    connection: _Connection, source: Source, *, motion: bool
+) -> Generator[Picture | SignalLoss]:
     try:
         with connection.resources:
             if isinstance(content := connection.content, InputContainer):
@@ -200,7 +202,7 @@ def _read_finite(connection: _Connection, source: Source, *, motion: bool) -> Ge
 def _read_live(
     first: list[_Connection], source: Source, trust: Trust, inbox: Inbox, *, motion: bool
 ) -> None:
-    starting = not first
+    starting, was_live = not first, False
     while not inbox.closed.is_set():
         try:
             connection = first.pop() if first else _connect(source, trust)
@@ -209,7 +211,10 @@ def _read_live(
                 if isinstance(content := connection.content, InputContainer):
                     queue_packets(content, source.name, inbox, motion=motion)
                 elif isinstance(content, Presentation):
-                    follow(content, inbox)
+                    # What a channel leaves behind when it ends is not to be played as if new.
+                    if content.live or not was_live:
+                        was_live = content.live
+                        follow(content, inbox)
                 else:
                     queue_bytes(content, inbox)
             inbox.problem = "the stream has ended; calling again"

@@ -10,7 +10,8 @@ from contextlib import closing
 from functools import partial
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import Picture
+from rrvq_common.media.picture import Picture, SignalLoss
+from rrvq_common.media.timeline import DARK_S
 from rrvq_common.sources.adaptive.decoding import SegmentDecoder
 from rrvq_common.sources.adaptive.model import Fault, Fetched, Rendition, Segment, Unplayable
 from rrvq_common.sources.adaptive.pacing import CueDecoder, follow
@@ -26,6 +27,8 @@ from rrvq_common.sources.web_client import WebError
 _MOST_WARNINGS = 10
 # A server that has gone would otherwise be asked for each of thousands of segments.
 _MOST_FAILURES_IN_A_ROW = 30
+# Sound often outlasts video by a moment, for which a template then names one segment too many.
+_LEAST_LOST_ENDING_S = 0.25
 log = logging.getLogger(__name__)
 
 
@@ -47,7 +50,9 @@ def open_on_disk(source: Source, *, motion: bool, whole: bool = False) -> Video 
     return video
 
 
-def read_finite(presentation: Presentation, source: Source, *, motion: bool) -> Generator[Picture]:
+def read_finite(
+    presentation: Presentation, source: Source, *, motion: bool
+) -> Generator[Picture | SignalLoss]:
     """The pictures of the default rendition, as fast as they can be had."""
     decoder = SegmentDecoder(motion=motion, program=source.program)
     whole = WholeRendition(presentation, presentation.default, source.name, decoder)
@@ -56,6 +61,7 @@ def read_finite(presentation: Presentation, source: Source, *, motion: bool) -> 
             yield from (each.picture for each in decoder.push(fetched))
         yield from (each.picture for each in decoder.flush())
     whole.conclude()
+    yield from whole.lost_ending()
 
 
 class WholeRendition:
@@ -69,6 +75,7 @@ class WholeRendition:
         self._decoder = decoder
         self._problems: list[str] = []
         self._told = self._in_a_row = 0
+        self._end_s = 0.0
 
     def __iter__(self) -> Iterator[Fetched]:
         try:
@@ -77,6 +84,7 @@ class WholeRendition:
                 if fetched.fault and fetched.fault is not Fault.GAP:
                     self._problems.append(f"segment {segment.number}: {fetched.problem}")
                 self._in_a_row = 0 if fetched.data else self._in_a_row + (not segment.gap)
+                self._end_s = self._end_s if segment.gap else segment.end_s
                 yield fetched
                 self._warn()
                 if self._in_a_row == _MOST_FAILURES_IN_A_ROW:
@@ -88,13 +96,21 @@ class WholeRendition:
         """Once all is decoded: raise if there was no picture, and otherwise tell of what failed."""
         name, problems = self._name, self._problems
         if not self._decoder.coded_pictures:
-            cause = self._decoder.diagnosis() or next(iter(problems), "it lists no segments")
+            cause = next(iter(problems), self._decoder.diagnosis() or "it lists no segments")
             raise RrvqError(f"{name} has no picture: {cause}")
         self._warn()
         if self._in_a_row == _MOST_FAILURES_IN_A_ROW:
             log.warning("%s is read only in part: %d segments in a row fail", name, self._in_a_row)
         elif len(problems) > _MOST_WARNINGS:
             log.warning("%s: %d segments in all did not arrive whole", name, len(problems))
+
+    def lost_ending(self) -> Iterator[SignalLoss]:
+        """Once all is decoded: the loss of the last segments, which no later picture can show."""
+        since_s = self._decoder.lost_since_s
+        given_up = self._in_a_row == _MOST_FAILURES_IN_A_ROW
+        if since_s is not None and self._end_s - since_s > _LEAST_LOST_ENDING_S and not given_up:
+            # A receiver leaves a loss's last moments to the picture that ends it, and none will.
+            yield SignalLoss(since_s, self._end_s + DARK_S - 0.001)
 
     def _warn(self) -> None:
         if self._decoder.coded_pictures:

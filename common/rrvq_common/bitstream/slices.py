@@ -10,7 +10,7 @@ from rrvq_common.bitstream.h264_sets import H264Sequence
 from rrvq_common.bitstream.parameters import Parameters, is_slice, nal_type
 from rrvq_common.bitstream.syntax import BitReader, BrokenHeaderError, unit_offsets
 from rrvq_common.media.blocks import MACROBLOCK
-from rrvq_common.media.picture import CodedPicture
+from rrvq_common.media.picture import CodedPicture, Picture
 
 MPEG2_CODECS = ("mpeg1video", "mpeg2video")
 _HEADER_BYTES = 16
@@ -39,6 +39,11 @@ class Slice:
 def cell_grid(shape: tuple[int, int], cell: tuple[int, int]) -> tuple[int, int]:
     """The rows and columns of cells that cover a grid of macroblocks."""
     return -(-shape[0] // cell[0]), -(-shape[1] // cell[1])
+
+
+def has_slices(picture: Picture) -> bool:
+    """Whether a picture comes with a bitstream that we can read. A box's output does not."""
+    return picture.coded is not None and picture.coded.codec in ("h264", "hevc", *MPEG2_CODECS)
 
 
 def read_slices(

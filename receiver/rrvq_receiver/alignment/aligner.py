@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from rrvq_common.bitstream.slices import has_slices
 from rrvq_common.decode.healing import OwnDrops
 from rrvq_common.media.ordering import Ordering
 from rrvq_common.media.picture import Health, Picture, SignalLoss
@@ -17,7 +18,8 @@ from rrvq_common.results.origin import Comparison, Condition, Reception
 from rrvq_common.results.settlement import LONGEST_LEAD_S
 from rrvq_receiver.alignment.comparing import Comparer, Finding, Identity
 from rrvq_receiver.alignment.inquiry import Inquiry
-from rrvq_receiver.alignment.matching import Lock, Match, Matcher, Miss, Outlook
+from rrvq_receiver.alignment.late_join import frames_before
+from rrvq_receiver.alignment.matching import Basis, Lock, Match, Matcher, Miss, Outlook
 from rrvq_receiver.alignment.partial_match import is_textured
 from rrvq_receiver.alignment.questions import Sighting
 from rrvq_receiver.alignment.screen import Screen
@@ -45,6 +47,12 @@ class _Seen(NamedTuple):
     finding: Finding | None = None
 
 
+def _too_many(held: list[_Seen]) -> bool:
+    picture = held[-1].sighting.picture
+    too_long = len(held) * picture.duration >= PROBATION_S * CLOCK_HZ
+    return too_long or len(held) * picture.luma.size > PROBATION_PIXELS
+
+
 class Aligner:
     """Gives every frame of the reference the picture that was on screen in its time.
 
@@ -63,6 +71,7 @@ class Aligner:
         self._epoch: int | None = None
         self._matcher, self._comparer = Matcher(live=self._live), Comparer()
         self._probation: list[_Seen] = []
+        self._unjoined: list[_Seen] | None = []
         self._tuning_s: float | None = 0.0
         self._busy_until_s = -math.inf
         self._verified: tuple[int, float] | None = None
@@ -76,15 +85,45 @@ class Aligner:
             ):
                 yield from self._take(picture)
             if isinstance(event, SignalLoss):
+                yield from self._give_up_joining()
                 yield from self._disown()
                 yield from self._go_dark(event)
         for picture in ordering.flush():
             yield from self._take(picture)
+        yield from self._give_up_joining()
         yield from self._disown()
 
     def _take(self, picture: Picture) -> Iterator[Slot]:
         yield from self._follow_link()
-        seen = self._examine(picture)
+        for seen in self._joining(self._examine(picture)):
+            yield from self._judge(seen)
+
+    def _joining(self, seen: _Seen) -> list[_Seen]:
+        """Hold a box's first pictures back until one of them is found: see late_join.py."""
+        picture, found = seen.sighting.picture, seen.match
+        if self._unjoined is None or has_slices(picture) or self._link.scheme is None:
+            return [*self._unplaced(), seen]
+        if isinstance(found, Miss):
+            self._unjoined.append(seen)
+            return self._unplaced() if _too_many(self._unjoined) else []
+        held = self._unplaced()
+        step = frames_before([each.sighting for each in held], found.announced.frame)
+        frames = self._inquiry.run(step, picture.arrival_s if self._live else None)
+        for index, frame in enumerate(frames, len(held) - len(frames)):
+            match = Match(frame, Basis.RECOGNISED, anew=frame is frames[0])
+            finding = self._inquiry.run(self._comparer.compare(held[index].sighting, match), None)
+            held[index] = held[index]._replace(match=match, finding=finding)
+        return [*held, seen]
+
+    def _unplaced(self) -> list[_Seen]:
+        held, self._unjoined = self._unjoined or [], None
+        return held
+
+    def _give_up_joining(self) -> Iterator[Slot]:
+        for seen in self._unplaced() if self._unjoined else ():
+            yield from self._judge(seen)
+
+    def _judge(self, seen: _Seen) -> Iterator[Slot]:
         identity = seen.finding.identity if seen.finding else Identity.NEUTRAL
         if seen.match is Miss.LATE or self._is_tuning(seen):
             return
@@ -96,13 +135,7 @@ class Aligner:
                 yield from self._show(each)
         else:
             self._probation.append(seen)
-            count = len(self._probation)
-            too_long = count * picture.duration >= PROBATION_S * CLOCK_HZ
-            if (
-                identity is Identity.DISPROVED
-                or too_long
-                or count * picture.luma.size > PROBATION_PIXELS
-            ):
+            if identity is Identity.DISPROVED or _too_many(self._probation):
                 yield from self._disown()
             elif seen.match is Miss.NO_REFERENCE:
                 yield from self._void_probation()

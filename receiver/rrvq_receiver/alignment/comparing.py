@@ -5,8 +5,10 @@ from __future__ import annotations
 from enum import Enum, auto
 from typing import NamedTuple
 
+from rrvq_common.bitstream.slices import has_slices
 from rrvq_common.results.origin import Comparison, Condition, Origin, Reception, attribute
 from rrvq_receiver.alignment.matching import Basis, Match
+from rrvq_receiver.alignment.partial_match import goes_on
 from rrvq_receiver.alignment.questions import Asking, Likeness, Lineage, Sample, Sighting
 
 # A picture may predict from this many before it, so a difference is over after so many equal ones.
@@ -15,6 +17,9 @@ AGREED_FRAMES = 16
 LINGER_FRAMES = 100
 # A sample costs half a kilobyte, and vouches for this many frames.
 SAMPLE_EVERY_FRAMES = 12
+# Without a bitstream no loss explains a difference. But another channel would begin with a cut, so
+# between cuts a proven stream is sampled only this often.
+UNCUT_SAMPLE_EVERY_FRAMES = 90
 
 
 class Identity(Enum):
@@ -49,6 +54,7 @@ class Comparer:
         self._unsampled = SAMPLE_EVERY_FRAMES
         self._likeness = Likeness.UNRELATED
         self._before: Sighting | None = None
+        self._uncut = False
 
     def compare(self, sighting: Sighting, match: Match) -> Asking[Finding]:
         before, self._before = self._before, sighting
@@ -56,11 +62,15 @@ class Comparer:
         if sighting.digest == match.announced.digest:
             self.proven |= sighting.textured
             self._agreed += 1
-            self._unsampled = SAMPLE_EVERY_FRAMES
+            self._unsampled, self._likeness = SAMPLE_EVERY_FRAMES, Likeness.PARTLY_EQUAL
+            self._uncut = sighting.textured
             if self._agreed >= AGREED_FRAMES:
                 self._explanation = None
             return Finding(sighting.home, Comparison.IDENTICAL, Identity.CONFIRMED)
         self._agreed = 0
+        self._uncut &= bool(
+            before and not has_slices(sighting.picture) and goes_on(before, sighting)
+        )
         home, picture = yield from self._explain(sighting, match)
         telling = sighting.picture.ancestry.coded_digest is not None
         if match.basis is Basis.RECOGNISED or (picture is Comparison.SAME_BITS and telling):
@@ -105,9 +115,11 @@ class Comparer:
         # Nothing that was lost earlier can have reached a whole picture that opens a GOP.
         opens = sighting.home is Reception.WHOLE and picture.kind == "I"
         opens &= before is not None and before.picture.kind != "I"
-        if opens or self._unsampled >= SAMPLE_EVERY_FRAMES:
+        every = UNCUT_SAMPLE_EVERY_FRAMES if self._uncut else SAMPLE_EVERY_FRAMES
+        if opens or self._unsampled >= every:
             self._unsampled, self._likeness = 0, (yield Sample(sighting, match.announced))
-            if self._likeness is Likeness.PARTLY_EQUAL:
+            self._uncut = self._likeness is Likeness.PARTLY_EQUAL
+            if self._uncut:
                 self.proven = True
                 return Identity.CONFIRMED
         if self._likeness is Likeness.UNRELATED:

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
+from rrvq_common.bitstream.slices import has_slices
 from rrvq_common.media.timeline import DARK_S, LONGEST_GAP_S
 from rrvq_common.media.timestamps import CLOCK_HZ, ticks_between
 from rrvq_common.reference.announcement import Announced
@@ -248,7 +249,9 @@ class Matcher:
         picture = sighting.picture
         if isinstance(found, Miss):
             return found is Miss.NO_REFERENCE
-        if picture.shows_loss or (self._unasked < ASK_EVERY_FRAMES and picture.kind != "I"):
+        # A picture without a bitstream is intra by name only.
+        intra = picture.kind == "I" and has_slices(picture)
+        if picture.shows_loss or (self._unasked < ASK_EVERY_FRAMES and not intra):
             return False
         frame, basis = found
         novel = sighting.digest not in self._recent

@@ -8,7 +8,7 @@ from rrvq_common.media.blocks import Grid
 from rrvq_common.media.picture import Picture, eight_bit_luma
 from rrvq_common.reference.projections import sample, sampled_blocks
 from rrvq_common.reference.scheme import Scheme
-from rrvq_receiver.alignment.questions import Likeness
+from rrvq_receiver.alignment.questions import Likeness, Sighting
 
 # An area with no more contrast than this, such as black, may be any channel's.
 FLAT_LEVELS = 8
@@ -20,6 +20,16 @@ _GRID_STEP = 8
 
 def is_textured(picture: Picture) -> bool:
     return _has_contrast(picture.luma[::_GRID_STEP, ::_GRID_STEP], picture.bit_depth)
+
+
+def goes_on(before: Sighting, after: Sighting) -> bool:
+    """Whether one picture is too like the other for a cut to lie between them."""
+    if before.picture.luma.shape != after.picture.luma.shape:
+        return False
+    old, new = (
+        each.picture.luma[::_GRID_STEP, ::_GRID_STEP].astype(np.float32) for each in (before, after)
+    )
+    return bool(np.mean((new - old) ** 2) < SIMILAR_SHARE * new.var())
 
 
 def likeness(picture: Picture, scheme: Scheme, frame: int, theirs: bytes) -> Likeness:

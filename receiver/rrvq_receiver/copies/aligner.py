@@ -43,6 +43,8 @@ class CopyAligner(Aligner):
     def __init__(self, link: Link, inquiry: Inquiry, start_s: float | None) -> None:
         super().__init__(link, inquiry, start_s)
         self.findings: Findings | None = None
+        # Signatures place damaged pictures too, so none waits for a later one.
+        self._unjoined = None
         self._ordering = self._preview = Preview()
         self._placer: CopyMatcher | None = None
         self._next: _Shown | None = None

@@ -35,10 +35,12 @@ def compare(
     *,
     profile: str = "default",
     copy: bool = False,
+    block: int = 32,
 ) -> Comparison:
     """Measure a received file against its reference. Raises RrvqError for an unusable input.
 
-    With `copy` its pictures are not expected to be identical: a transcode, or a capture.
+    With `copy` its pictures are not expected to be identical: a transcode, or a capture. `block`
+    is the side of a map's blocks in pixels, 16 or 32.
     """
     from rrvq_common.reference.scheme import Scheme
     from rrvq_lab.comparison import CHANNEL, run_both_ends
@@ -53,7 +55,7 @@ def compare(
                 maps[len(frames)] = result.mse
             frames.append(frame_record(result))
 
-    scheme = Scheme.for_channel(CHANNEL, profile.lower())
+    scheme = Scheme.for_channel(CHANNEL, profile.lower(), block)
     summary = run_both_ends(
         fspath(reference), fspath(received), scheme, OutputPaths(), keep, copy=copy
     )

@@ -105,10 +105,18 @@ class Slot(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class MapEstimate:
-    """A frame's map, float32 in the grid's shape, and the `estimate` for the whole frame."""
+    """A frame's map, float32 in the grid's shape, and the `estimate` for the whole frame.
+
+    For a copy, `damage` is the part of the map that is not the copy's own noise.
+    """
 
     mse: np.ndarray
     estimate: Estimate
+    damage: np.ndarray | None = None
+
+    @property
+    def damage_mse(self) -> np.ndarray:
+        return self.mse if self.damage is None else self.damage
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +126,8 @@ class FrameResult:
     `time_s` is Unix time. `mse` is the map, and None where it is all zero or unmeasured.
     `weighted_mse` is for the score, and without a reference comes from the tracker's guess.
     `transport` holds the transport's figures since the frame before. `unsettled` is what the home
-    saw, if the channel's record is to decide the frame. `steady_mse` is a copy's own noise.
+    saw, if the channel's record is to decide the frame. `steady_mse` is a copy's own noise, and
+    `damage_mse` the map without it.
     """
 
     frame: int
@@ -137,3 +146,4 @@ class FrameResult:
     unsettled: Reception | None = None
     channel_time_s: float | None = None
     steady_mse: float | None = None
+    damage_mse: np.ndarray | None = None

@@ -108,3 +108,15 @@ def test_without_the_history_only_ci_fails(ci, outcome, monkeypatch):
     with pytest.raises((pytest.skip.Exception, pytest.fail.Exception)) as raised:
         released.__wrapped__()
     assert raised.type is outcome.Exception
+
+
+def test_a_released_receiver_asks_for_an_upgrade_to_map_macroblocks(streams, tmp_path):
+    sent, received = streams
+    options = (f"--channel=film={sent}", "--block=16", f"--db=sqlite:///{tmp_path}/headend.db")
+    with TODAY.started("headend", *options, "--listen=127.0.0.1:0") as server:
+        options = ("--channel=film", f"--headend={server.address()}", *output_arguments(tmp_path))
+        options += (f"--db=sqlite:///{tmp_path}/home.db",)
+        with released().started("receiver", received, *options) as receiver:
+            receiver.finish()
+            assert receiver.log.read_text().count("upgrade it") == 1
+    assert set(read_run(tmp_path).column("status")) == {"unmeasured"}

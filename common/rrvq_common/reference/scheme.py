@@ -27,7 +27,11 @@ class Profile(StrEnum):
     PAPER = "paper"
 
 
-_ON_WIRE = {Profile.DEFAULT: pb.PROFILE_DEFAULT, Profile.PAPER: pb.PROFILE_PAPER}
+_FROM_WIRE = {
+    pb.PROFILE_DEFAULT: Profile.DEFAULT,
+    pb.PROFILE_DEFAULT_16: Profile.DEFAULT,
+    pb.PROFILE_PAPER: Profile.PAPER,
+}
 
 
 @dataclass(frozen=True)
@@ -40,11 +44,11 @@ class Scheme:
     projections: int = 4
 
     def __post_init__(self) -> None:
-        if self.profile is Profile.DEFAULT:
-            if (self.block, self.projections) != (DEFAULT_BLOCK, DEFAULT_PROJECTIONS):
-                raise RrvqError("only the paper profile has a choice of block and projections")
-        elif self.block not in BLOCK_SIDES:
+        if self.block not in BLOCK_SIDES:
             raise RrvqError(f"blocks have a side of 16 or 32 pixels, not {self.block}")
+        if self.profile is Profile.DEFAULT:
+            if self.projections != DEFAULT_PROJECTIONS:
+                raise RrvqError("only the paper profile has a choice of projections")
         elif self.projections not in PAPER_PROJECTIONS:
             raise RrvqError(f"a block has 1 to 8 projections, not {self.projections}")
 
@@ -65,14 +69,14 @@ class Scheme:
 
     @classmethod
     def from_message(cls, message: pb.Description) -> Scheme:
-        for profile, number in _ON_WIRE.items():
-            if number == message.profile:
-                return cls(profile, message.seed, message.block, message.projections)
+        if profile := _FROM_WIRE.get(message.profile):
+            return cls(profile, message.seed, message.block, message.projections)
         raise RrvqError("the headend uses a profile that this receiver does not know: upgrade it")
 
     def to_message(self) -> pb.Description:
+        default = pb.PROFILE_DEFAULT if self.block == DEFAULT_BLOCK else pb.PROFILE_DEFAULT_16
         return pb.Description(
-            profile=_ON_WIRE[self.profile],
+            profile=pb.PROFILE_PAPER if self.profile is Profile.PAPER else default,
             seed=self.seed,
             block=self.block,
             projections=self.projections,

@@ -38,9 +38,7 @@ scheme_options = _group(
         show_default=True,
         help="The coding method.",
     ),
-    click.option(
-        "--block", type=int, help="A block's side in the paper profile: 16 or 32.  [default: 32]"
-    ),
+    click.option("--block", type=int, help="The side of a map's blocks: 16 or 32.  [default: 32]"),
     click.option(
         "--projections",
         type=click.IntRange(1, 8),

@@ -13,7 +13,7 @@ from rrvq_common.reference.scheme import Scheme
 from rrvq_common.reference.syndrome_stream import Joint
 from rrvq_common.runtime.logs import progress
 from rrvq_lab.benchmarks.markdown import rows
-from rrvq_lab.benchmarks.trial import Conditions, run_trial
+from rrvq_lab.benchmarks.trial import MACROBLOCKS, Conditions, run_trial
 from rrvq_lab.comparison import CHANNEL
 from rrvq_lab.encoding import SETTINGS, encoded
 from rrvq_lab.impair.loss import Loss
@@ -58,6 +58,7 @@ def _series() -> dict[str, dict[str, Conditions]]:
         },
         "default": {"and fusion with the neighbours: default": Conditions()}
         | {f"default, `--max-kbps {cap}`": Conditions(max_kbps=cap) for cap in CAPS_KBPS[::-1]},
+        "macroblocks": {"default, `--block 16`": MACROBLOCKS},
     }
 
 

@@ -46,6 +46,9 @@ class Conditions:
     make_estimator: MakeEstimator = estimator_for
 
 
+MACROBLOCKS = Conditions(Scheme.for_channel(CHANNEL, "default", 16))
+
+
 @dataclass(eq=False)
 class Trial:
     """What a receiver found in one run, beside the truth.

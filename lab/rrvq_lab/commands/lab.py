@@ -66,15 +66,21 @@ def paper(clips: list[Path], loss: str, every: int) -> None:
     help="How many different streams to make of each clip.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
-def train(clips: list[Path], output: Path, variants: int, seed: int) -> None:
+@click.option(
+    "--untracked",
+    is_flag=True,
+    help="Train the models for boxes and copies, which ship as untracked.npz.",
+)
+def train(clips: list[Path], output: Path, variants: int, seed: int, *, untracked: bool) -> None:
     """Train the default profile's models, across codecs, sizes, bit rates and losses."""
     from rrvq_lab.files import replacing
-    from rrvq_lab.training.train import record_corpus, train
+    from rrvq_lab.training.train import record_corpus, record_screens, train
 
     if len(clips) < 2:
         raise click.UsageError("training needs at least two clips, to test on one while it learns")
+    record = record_screens if untracked else record_corpus
     with replacing(output) as file:
-        train(record_corpus(clips, variants, seed), seed).save(file)
+        train(record(clips, variants, seed), seed).save(file)
 
 
 @lab.command()
@@ -96,6 +102,32 @@ def accuracy(clips: list[Path], loss: str, plot: Path | None) -> None:
     from rrvq_lab.impair.loss import parse_loss
 
     click.echo(accuracy.run(clips, parse_loss(loss), plot))
+
+
+@lab.command()
+@clips_argument
+@click.option(
+    "--learn-from",
+    type=click.Path(exists=True, path_type=Path),
+    multiple=True,
+    required=True,
+    callback=_clips,
+    help="Other clips, or a folder of them, for the models to learn from.",
+)
+def clues(clips: list[Path], learn_from: list[Path]) -> None:
+    """What each no-reference metric adds to the map, with and without a tracker."""
+    from rrvq_lab.benchmarks import clues
+
+    click.echo(clues.run(clips, learn_from))
+
+
+@lab.command()
+@clips_argument
+def screens(clips: list[Path]) -> None:
+    """The maps and intervals of boxes and copies, which have no tracker."""
+    from rrvq_lab.benchmarks import screens
+
+    click.echo(screens.run(clips))
 
 
 @lab.command()

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from rrvq_lab.training.runs import Run, replay
 from rrvq_receiver.estimation.fusion.forecast import Forecast, softmax
@@ -17,6 +18,7 @@ from rrvq_receiver.estimation.fusion.smoothing import Fused
 from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS
 
 BLOCKS_PER_FRAME = 80
+_SHARE_WEIGHT = np.float32(0.5)
 Examples = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -65,6 +67,9 @@ def gather(run: Run, models: Models, seed: int) -> Lesson:
         # Every frame's map counts alike, and within it the worst blocks count most.
         stakes = weights * fused.filtered[chosen] / (fused.filtered.sum() + 0.05 * grid.size)
         ratios = np.minimum(energy / fused.filtered, 200)[chosen, None]
+        if (noise_mse := by_line[line].noise_mse) is not None:
+            damage_share = np.maximum(1 - noise_mse / (true_mse + 1e-6), 0).ravel()
+            ratios = np.hstack([ratios, ratios * damage_share[chosen, None]])
         found["fusion"].append((fused.features.T[chosen], ratios, stakes))
         estimate, truth = float(fused.energy.sum() / grid.fill.sum()), grid.mean(true_mse)
         miss = np.log((truth + OFFSET_MSE) / (estimate + OFFSET_MSE))
@@ -92,6 +97,12 @@ def level_gradient(scores: np.ndarray, energy: np.ndarray) -> np.ndarray:
 def ratio_gradient(logarithm: np.ndarray, ratio: np.ndarray) -> np.ndarray:
     """Poisson deviance, whose minimum is the mean: a fit of logarithms would be biased low."""
     return np.exp(np.minimum(logarithm, 6)) - ratio
+
+
+def ratio_and_share_gradient(outputs: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """That of the ratio, and the cross-entropy of the share of it that is damage."""
+    share_slope = ratios[0] * expit(outputs[1]) - ratios[1]
+    return np.stack([ratio_gradient(outputs[0], ratios[0]), _SHARE_WEIGHT * share_slope])
 
 
 def interval_gradient(logarithms: np.ndarray, miss: np.ndarray) -> np.ndarray:

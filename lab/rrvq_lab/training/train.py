@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import random
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from statistics import fmean
 
 import numpy as np
 
+from rrvq_common.media.blocks import MACROBLOCK
 from rrvq_common.runtime.logs import progress
 from rrvq_lab.training import corpus, examples
 from rrvq_lab.training.descent import Recipe, fit
 from rrvq_lab.training.examples import Lesson, gather, joined
-from rrvq_lab.training.runs import Run, record_run
+from rrvq_lab.training.runs import SCHEME, Run, record_run
+from rrvq_lab.training.screens import draw_chains, record_screen
 from rrvq_receiver.estimation.fusion.intervals import combined, frame_estimate
 from rrvq_receiver.estimation.fusion.network import Models, Network
 from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS
@@ -22,7 +26,16 @@ from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS
 PRIOR = Recipe((48, 32, len(LEVELS)), examples.level_gradient, steps=14_000, noise=0.15)
 FUSION = Recipe((48, 24, 1), examples.ratio_gradient, steps=16_000, rate=3e-3, weight_decay=0.5)
 INTERVAL = Recipe((8, 2), examples.interval_gradient, steps=4000, batch=1024, weight_decay=0.05)
+TRACKED = {"prior": PRIOR, "fusion": FUSION, "interval": INTERVAL}
+UNTRACKED = TRACKED | {
+    "prior": replace(PRIOR, sizes=(64, 32, len(LEVELS)), steps=20_000),
+    "fusion": replace(
+        FUSION, sizes=(64, 24, 2), gradient=examples.ratio_and_share_gradient, steps=20_000
+    ),
+}
 FOLDS = 4
+# The share of untracked runs that have blocks of 16 pixels. One set of models serves both sides.
+_MACROBLOCK_SHARE = 0.2
 
 
 class _Constant(Network):
@@ -37,46 +50,79 @@ _NOTHING = _Constant((np.zeros((2, 1), np.float32),))
 UNTRAINED = Models(_FALLING, _NOTHING, _NOTHING, shared_width=1)
 
 
-def record_corpus(clips: Sequence[Path], variants: int, seed: int) -> list[Run]:
+def record_corpus(
+    clips: Sequence[Path], variants: int, seed: int, *, with_clues: bool = False
+) -> list[Run]:
+    record = partial(record_run, with_clues=with_clues)
     drawn = [variant for clip in clips for variant in corpus.variants(clip, variants, seed)]
     return [
-        record_run(variant.clip.name, corpus.stream_of(variant), loss, variant.seed + index)
+        record(variant.clip.name, corpus.stream_of(variant), loss, variant.seed + index)
         for variant in progress(drawn, "encoding and damaging streams", len(drawn))
         for index, loss in enumerate(variant.losses)
     ]
 
 
-def train(runs: Sequence[Run], seed: int, effort: float = 1.0) -> Models:
-    """The three models, trained on these runs.
+def record_screens(clips: Sequence[Path], variants: int, seed: int) -> list[Run]:
+    """The same streams as a box, a capture and a transcode show them."""
+    drawn = [variant for clip in clips for variant in corpus.variants(clip, variants, seed)]
+    runs = []
+    for variant in progress(drawn, "encoding, copying and damaging streams", len(drawn)):
+        chance, stream = random.Random(variant.seed), corpus.stream_of(variant)
+        for chain in draw_chains(variant.setting, chance):
+            loss = chance.choices(variant.losses, (2, 1))[0]
+            block = MACROBLOCK if chance.random() < _MACROBLOCK_SHARE else SCHEME.block
+            scheme, draw = replace(SCHEME, block=block), chance.getrandbits(32)
+            runs.append(record_screen(variant.clip.name, stream, chain, loss, draw, scheme))
+    return runs
 
-    A model's features depend on the models before it, so each is fitted on a new replay.
-    """
 
-    def learn(recipe: Recipe, lessons: Iterable[Lesson], model: str, share: float = 1) -> Network:
-        steps = max(100, round(recipe.steps * effort * share))
-        return fit(replace(recipe, steps=steps), *joined(lessons, model), seed)
+class _Teacher:
+    """What fits networks to some runs. `effort` scales the steps of descent."""
 
-    def lessons_from(some: Sequence[Run], models: Models, label: str) -> list[Lesson]:
+    def __init__(self, runs: Sequence[Run], seed: int, effort: float) -> None:
+        self._runs, self._seed, self._effort = runs, seed, effort
+        self._recipes = TRACKED if runs[0].frames[0].evidence.tracked else UNTRACKED
+
+    def learn(self, model: str, lessons: Iterable[Lesson], share: float = 1) -> Network:
+        recipe = self._recipes[model]
+        steps = max(100, round(recipe.steps * self._effort * share))
+        return fit(replace(recipe, steps=steps), *joined(lessons, model), self._seed)
+
+    def lessons(self, some: Sequence[Run], models: Models, label: str) -> list[Lesson]:
         shown = progress(some, f"replaying for {label}", len(some))
-        return [gather(run, models, seed + runs.index(run)) for run in shown]
+        return [gather(run, models, self._seed + self._runs.index(run)) for run in shown]
 
-    models = UNTRAINED
-    for some, share in ((runs[::5], 0.2), (runs, 1)):
-        lessons = lessons_from(some, models, "the prior")
-        models = replace(models, prior=learn(PRIOR, lessons, "prior", share))
-    lessons = lessons_from(runs, models, "the fusion")
-    models = replace(models, fusion=learn(FUSION, lessons, "fusion"))
+    def map_models(self) -> tuple[Models, list[Lesson]]:
+        """A model's features depend on the models before it, so each is fitted on a new replay."""
+        models = UNTRAINED
+        for some, share in ((self._runs[::5], 0.2), (self._runs, 1)):
+            lessons = self.lessons(some, models, "the prior")
+            models = replace(models, prior=self.learn("prior", lessons, share))
+        lessons = self.lessons(self._runs, models, "the fusion")
+        return replace(models, fusion=self.learn("fusion", lessons)), lessons
 
+
+def train_maps(runs: Sequence[Run], seed: int, effort: float = 1.0) -> Models:
+    """The prior and the fusion alone, which is much quicker. Their intervals mean nothing."""
+    return _Teacher(runs, seed, effort).map_models()[0]
+
+
+def train(runs: Sequence[Run], seed: int, effort: float = 1.0) -> Models:
+    """The three models, trained on these runs, which are all tracked or all untracked."""
+    teacher = _Teacher(runs, seed, effort)
+    models, lessons = teacher.map_models()
     # Intervals must hold on new clips, so they are fitted to the errors of models that are new to
     # the clip: each fold's are learnt from the other folds.
     clips, unseen = sorted({run.clip for run in runs}), []
     for fold in range(min(FOLDS, len(clips))):
         left_out = clips[fold::FOLDS]
         others = [lesson for lesson in lessons if lesson.clip not in left_out]
-        prior, fusion = learn(PRIOR, others, "prior", 0.5), learn(FUSION, others, "fusion", 0.5)
+        prior, fusion = (teacher.learn(model, others, 0.5) for model in ("prior", "fusion"))
         held = [run for run in runs if run.clip in left_out]
-        unseen += lessons_from(held, replace(models, prior=prior, fusion=fusion), "the intervals")
-    interval = learn(INTERVAL, unseen, "interval")
+        unseen += teacher.lessons(
+            held, replace(models, prior=prior, fusion=fusion), "the intervals"
+        )
+    interval = teacher.learn("interval", unseen)
     return replace(models, interval=interval, shared_width=_shared_width(unseen, interval))
 
 

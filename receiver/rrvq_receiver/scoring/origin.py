@@ -73,7 +73,7 @@ def frame_result(seen: Observation, found: MapEstimate | None) -> FrameResult:
     # variable frame rate that only looks like lost frames.
     evident = match.home is not Reception.BUSY and (match.fresh or match.home in _FAULTS)
     blamed = origin is Origin.DELIVERY or (match.channel is Condition.UNKNOWN and evident)
-    guessed = found.mse if found and blamed else None
+    guessed = found.damage_mse if found and blamed else None
     statistics = seen.appearance.statistics
     return FrameResult(
         frame=seen.frame,
@@ -92,6 +92,7 @@ def frame_result(seen: Observation, found: MapEstimate | None) -> FrameResult:
         unsettled=unsettled if unsettled in _SETTLED else None,
         channel_time_s=seen.channel_time_s,
         steady_mse=seen.steady_mse if measured else None,
+        damage_mse=found.damage if found and measured else None,
     )
 
 

@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import reduce
 from statistics import fmean
 
+import numpy as np
+
 from rrvq_common.media.timeline import second_of
 from rrvq_common.results.origin import Origin, Reception
 from rrvq_common.results.second import BlockMap, Cause, Estimate, Second, Status, Unsettled
@@ -60,7 +62,7 @@ def summarise(
         missing_frames=statuses.count(Status.MISSING),
         unmeasured_frames=statuses.count(Status.UNMEASURED),
         estimate=_estimate(frames) if measured else None,
-        damaged_share=sum(f.grid.mean(mse >= VISIBLE_MSE) for f, mse in mapped) / len(frames),
+        damaged_share=sum(_damaged_share(*pair) for pair in mapped) / len(frames),
         frozen_share=frozen / len(frames),
         cause=cause,
         worst_map=worst_map,
@@ -69,6 +71,10 @@ def summarise(
         unsettled=_unsettled(frames) if live else None,
     )
     return replace(second, score=second_score(second))
+
+
+def _damaged_share(frame: FrameResult, mse: np.ndarray) -> float:
+    return frame.grid.mean((mse if frame.damage_mse is None else frame.damage_mse) >= VISIBLE_MSE)
 
 
 def _estimate(frames: Sequence[FrameResult]) -> Estimate:

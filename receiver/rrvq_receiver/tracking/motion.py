@@ -53,6 +53,15 @@ def carry(motion: Motion, past: np.ndarray, future: np.ndarray) -> np.ndarray:
     return mixed
 
 
+def moved(maps: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """A stack of macroblock maps as read along one field of vectors: see `carry`."""
+    if maps.shape[1:] != vectors.shape[:2]:
+        raise ValueError(f"maps of {maps.shape} do not fit vectors of {vectors.shape}")
+    result = np.zeros(maps.shape, np.float32)
+    _add_moved(np.ones(maps.shape[1:], np.float32), vectors, maps, result)
+    return result
+
+
 def _empty(shape: tuple[int, int]) -> Motion:
     return Motion(np.zeros((2, *shape), np.float32), np.zeros((2, *shape, 2), np.float32))
 

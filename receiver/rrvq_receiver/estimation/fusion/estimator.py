@@ -4,23 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Scheme
 from rrvq_receiver.client.syndromes import Range
-from rrvq_receiver.estimation.fusion import smoothing
-from rrvq_receiver.estimation.fusion.forecast import (
-    BELIEF_LAYERS,
-    Evidence,
-    EvidenceTaker,
-    Forecast,
-    belief,
-    forecast,
-)
+from rrvq_receiver.estimation.fusion import smoothing, untracked
+from rrvq_receiver.estimation.fusion.episode import REACH_FRAMES, Episode, stride_of
+from rrvq_receiver.estimation.fusion.evidence import Evidence, EvidenceTaker
+from rrvq_receiver.estimation.fusion.forecast import BELIEF_LAYERS, Forecast, belief, forecast
 from rrvq_receiver.estimation.fusion.intervals import frame_estimate, interval_features
-from rrvq_receiver.estimation.fusion.network import Models
+from rrvq_receiver.estimation.fusion.network import UNTRACKED, Models, load_models
 from rrvq_receiver.estimation.wyner_ziv.decoding import Decoding
 from rrvq_receiver.estimation.wyner_ziv.measurement import Measurement
 from rrvq_receiver.estimation.wyner_ziv.robust_prior import adapted
@@ -33,6 +29,7 @@ from rrvq_receiver.tracking.tracker import HISTORY_FRAMES, MAX_WAIT_FRAMES
 PATIENCE_ROUNDS = 10
 # As far back as the tracker names references.
 _KEPT_LINES = HISTORY_FRAMES + MAX_WAIT_FRAMES
+_LEAST_DAMAGE_SHARE = 0.5
 
 Begin = Callable[[Announced, np.ndarray, np.ndarray], Decoding | None]
 Tap = Callable[[int, Forecast, smoothing.Fused, np.ndarray], None]
@@ -47,6 +44,7 @@ class _Frame:
 
     evidence: Evidence
     track: Track | None = None
+    episode: Episode | None = None
     waited: int = 0
     begun: bool = False
     decoding: Decoding | None = None
@@ -63,17 +61,25 @@ class FusedEstimator:
     """The estimator that fuses each frame's measurement with its prior and its neighbours.
 
     `begin` starts a frame's decoding from its prior, or declines to. Training uses `tap`.
+    `models` are for tracked frames, and `untracked_models`, by default the shipped, for the others.
     """
 
     def __init__(
-        self, scheme: Scheme | None, models: Models, begin: Begin, tap: Tap | None = None
+        self,
+        scheme: Scheme | None,
+        models: Models,
+        begin: Begin,
+        tap: Tap | None = None,
+        untracked_models: Models | None = None,
     ) -> None:
         self._taker = EvidenceTaker(scheme)
         self._models = models
+        self._untracked_models = untracked_models or load_models(UNTRACKED)
         self._begin = begin
         self._tap = tap
         self._frames: dict[int, _Frame] = {}
         self._open: list[tuple[_Frame, Track, list[_Frame | None]]] = []
+        self._unlinked: list[int] = []
         self._next_line: int | None = None
 
     def observe(self, line: int, slot: Slot, statistics: Statistics) -> None:
@@ -86,19 +92,39 @@ class FusedEstimator:
 
     def track(self, track: Track) -> None:
         frame = self._frames[track.frame]
-        frame.track = track
         evidence = frame.evidence
+        if not evidence.tracked:
+            frame.final = evidence.own is None
+            self._unlinked += [] if frame.final else [track.frame]
+            return
         fits = track.lost.shape == evidence.statistics.grid.shape
         if evidence.own is None and (evidence.announced or not fits or not track.marks.any()):
             frame.final = True
             return
         if not fits:
             everything = np.ones(evidence.statistics.grid.shape, np.float32)
-            track = frame.track = Track(track.frame, "M", everything, everything, None, None, None)
+            track = Track(track.frame, "M", everything, everything, None, None, None)
+        self._enter(frame, track)
+
+    def _enter(self, frame: _Frame, track: Track) -> None:
+        frame.track = track
         sources = [self._near(frame, line) for line in (track.past, track.future)]
         self._open.append((frame, track, sources))
 
+    def _link(self, *, flush: bool) -> None:
+        """Give Tracks to the untracked frames whose surroundings have been seen."""
+        due = [line for line in self._unlinked if flush or line + REACH_FRAMES in self._frames]
+        self._unlinked = [line for line in self._unlinked if line not in due]
+        for line in due:
+            frame = self._frames[line]
+            frame.episode = Episode.around(line, partial(self._evidence_near, frame))
+            self._enter(frame, frame.episode.track)
+        if due:
+            # References come first, so that a frame can follow them in the same round.
+            self._open.sort(key=lambda each: -stride_of(each[1].frame) if each[0].episode else 0)
+
     def advance(self, *, flush: bool) -> list[Range]:
+        self._link(flush=flush)
         ranges: list[Range] = []
         for frame, track, sources in self._open:
             # The prior also reads how much the next picture changes.
@@ -131,6 +157,10 @@ class FusedEstimator:
         other = None if line is None else self._frames.get(line)
         return other if other and other.evidence.grid == frame.evidence.grid else None
 
+    def _evidence_near(self, frame: _Frame, line: int) -> Evidence | None:
+        other = self._near(frame, line)
+        return other.evidence if other else None
+
     def _work(self, frame: _Frame, track: Track, sources: list[_Frame | None]) -> list[Range]:
         evidence, ranges = frame.evidence, []
         beliefs = tuple(source.belief if source else None for source in sources)
@@ -162,6 +192,9 @@ class FusedEstimator:
         latest = next((e.belief for e in earlier if e and (e.final or e.belief is not None)), None)
         nothing = np.zeros((BELIEF_LAYERS, *track.lost.shape), np.float32)
         past, future, latest = (nothing if each is None else each for each in (*beliefs, latest))
+        if frame.episode:
+            network = self._untracked_models.prior
+            return untracked.forecast(network, frame.episode, (past, future, latest))
         following = self._near(frame, track.frame + 1) or frame
         return forecast(
             self._models.prior,
@@ -181,19 +214,31 @@ class FusedEstimator:
                 )
         return frame.sheet
 
-    def _conclude(self, line: int, frame: _Frame, ahead: Forecast) -> MapEstimate:
+    def _context(self, line: int, frame: _Frame) -> list[np.ndarray]:
+        def sheet_at(step: int) -> np.ndarray:
+            other = self._near(frame, line + step)
+            return self._sheet(other) if other else smoothing.clean_sheet(frame.evidence)
+
+        if frame.episode:
+            return untracked.context(frame.episode, sheet_at)
         steps = range(-smoothing.BEHIND, smoothing.AHEAD + 1)
-        sheets = [
-            self._sheet(other) if other else smoothing.clean_sheet(frame.evidence)
-            for other in (self._near(frame, line + step) for step in steps)
-        ]
-        fused = smoothing.fuse(self._models.fusion, sheets, ahead, frame.measured)
+        return smoothing.tracked_context([sheet_at(step) for step in steps])
+
+    def _conclude(self, line: int, frame: _Frame, ahead: Forecast) -> MapEstimate:
+        models = self._untracked_models if frame.episode else self._models
+        context = self._context(line, frame)
+        fused = smoothing.fuse(models.fusion, self._sheet(frame), context, ahead, frame.measured)
         grid = frame.evidence.grid
         features = interval_features(grid, fused, frame.measured)
         if self._tap:
             self._tap(line, ahead, fused, features)
-        frame.forecast = frame.chances = frame.measured = frame.track = None
+        frame.forecast = frame.chances = frame.measured = frame.track = frame.episode = None
         frame.sources = ()
         # Levels are per whole block, and a block at the picture's edge has fewer pixels.
         mse = np.minimum(fused.energy.reshape(grid.shape) / grid.fill, 255**2)
-        return MapEstimate(mse, frame_estimate(self._models.interval, features, grid.mean(mse)))
+        damage = None
+        if frame.evidence.copy and fused.damage_share is not None:
+            share = fused.damage_share.reshape(grid.shape)
+            # The network is never quite sure, and its doubts would add up over a whole picture.
+            damage = mse * share * (share >= _LEAST_DAMAGE_SHARE)
+        return MapEstimate(mse, frame_estimate(models.interval, features, grid.mean(mse)), damage)

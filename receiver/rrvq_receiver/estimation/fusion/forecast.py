@@ -6,40 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rrvq_common.media.blocks import Grid
-from rrvq_common.reference.announcement import Announced
-from rrvq_common.reference.scheme import DEFAULT_BLOCK, Scheme
-from rrvq_receiver.estimation.fusion.grids import as_features, beside, log, pooled
+from rrvq_common.media.blocks import MACROBLOCK
+from rrvq_receiver.estimation.fusion.clues import clue_maps
+from rrvq_receiver.estimation.fusion.evidence import Evidence
+from rrvq_receiver.estimation.fusion.grids import as_features, beside, in_blocks, log, pooled
 from rrvq_receiver.estimation.fusion.network import Network
 from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS
-from rrvq_receiver.frames import Slot
-from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.simd.building import kernel
 from rrvq_receiver.tracking.motion import carry
 from rrvq_receiver.tracking.track import Track
 
-_ACTIVITY_GAIN = np.float32(0.25)
-
 # A belief is a stack of macroblock maps: the expected MSE, its root, and the root's deviation.
 BELIEF_LAYERS = 3
-
-
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """All that the estimator keeps of one received picture.
-
-    `own` holds our projections if the frame is known to differ; `announced` is None without a
-    reference. `activity` is the recent change of each macroblock between decoded pictures, and
-    `held` counts the frames for which this picture has stayed on screen beyond its own.
-    """
-
-    grid: Grid
-    announced: Announced | None
-    own: np.ndarray | None
-    statistics: Statistics
-    activity: np.ndarray
-    held: int
-    codec: str
+_POWERS = np.array([1, 0.5, 0.5], np.float32)[:, None, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,36 +31,6 @@ class Forecast:
     features: np.ndarray
     prior: np.ndarray
     inherited: np.ndarray
-
-
-class EvidenceTaker:
-    """The maker of each frame's Evidence, which follows activity from picture to picture."""
-
-    def __init__(self, scheme: Scheme | None) -> None:
-        self._scheme = scheme
-        self._activity = np.zeros((0, 0), np.float32)
-        self._held = 0
-
-    def take(self, slot: Slot, statistics: Statistics) -> Evidence:
-        if self._activity.shape != statistics.change.shape:
-            self._activity = statistics.change
-        if slot.fresh:
-            # After a freeze, one picture makes up the change of all the frames that were missed.
-            change = statistics.change / np.float32(1 + self._held)
-            self._activity = self._activity + _ACTIVITY_GAIN * (change - self._activity)
-        self._held = 0 if slot.fresh else self._held + 1
-        own = None
-        if slot.differs and slot.announced and self._scheme:
-            own = self._scheme.project(slot.picture, slot.announced.frame)
-        return Evidence(
-            Grid(statistics.grid.height, statistics.grid.width, DEFAULT_BLOCK),
-            slot.announced,
-            own,
-            statistics,
-            self._activity,
-            self._held,
-            slot.picture.coded.codec if slot.picture.coded else "",
-        )
 
 
 def forecast(
@@ -116,8 +65,8 @@ def forecast(
             [lost * earlier[0], lost * carried[0], marks * edges],
         ]
     )
-    sizes = log(pooled(sizes))
-    shares = pooled(np.stack([lost, marks, intra, ahead, seen.correlation]))
+    sizes = log(in_blocks(sizes, evidence.grid))
+    shares = in_blocks(np.stack([lost, marks, intra, ahead, seen.correlation]), evidence.grid)
     near = beside(np.stack([sizes[0], sizes[9], sizes[14], sizes[17], shares[0], shares[1]]))
     marked = shares[1] / (shares[1].sum() + 1e-3)
     constants = [
@@ -128,7 +77,13 @@ def forecast(
         *log(shares[:2].mean(axis=(1, 2))),
         *(sizes[[0, 9, 11, 13]] * marked).sum(axis=(1, 2)),
     ]
-    features = as_features([sizes, shares, near, evidence.grid.fill[None]], constants)
+    maps = [sizes, shares, near, evidence.grid.fill[None]]
+    if clues := evidence.clues:
+        # A receiver takes none of a tracked frame: `rrvq lab clues` shows what they would add.
+        residual = log(in_blocks(clues.residual[None], evidence.grid))
+        maps += [clue_maps(clues, evidence.grid), residual]
+        constants.append(clues.motion_gap)
+    features = as_features(maps, constants)
     return Forecast(features, softmax(network(features)), carried[0])
 
 
@@ -159,6 +114,8 @@ def moments(chances: np.ndarray) -> np.ndarray:
 def belief(evidence: Evidence, track: Track, ahead: Forecast, chances: np.ndarray) -> np.ndarray:
     """A frame's belief: each block's error, shared out to its macroblocks by the Track."""
     found = moments(chances).reshape(BELIEF_LAYERS, *evidence.grid.shape)
+    if evidence.grid.block == MACROBLOCK:
+        return found / evidence.grid.fill**_POWERS
     fresh = track.lost + 0.1 * track.marks + 0.02
     return _shared_out(found, evidence.grid.fill, ahead.inherited, fresh)
 

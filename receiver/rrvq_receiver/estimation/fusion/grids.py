@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rrvq_common.kernels import compiled
+from rrvq_common.media.blocks import MACROBLOCK, Grid
 
 # Errors far below this cannot be told apart, and need not be.
 FLOOR = np.float32(0.02)
@@ -12,6 +13,11 @@ FLOOR = np.float32(0.02)
 
 def log(values: np.ndarray) -> np.ndarray:
     return np.log(values + FLOOR)
+
+
+def in_blocks(maps: np.ndarray, grid: Grid) -> np.ndarray:
+    """Maps of macroblocks as maps of the grid's blocks."""
+    return maps if grid.block == MACROBLOCK else pooled(maps)
 
 
 @compiled()

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rrvq_common.media.blocks import Grid
+from rrvq_common.media.blocks import MACROBLOCK, Grid
 from rrvq_common.results.second import Estimate
+from rrvq_receiver.estimation.fusion.grids import pooled
 from rrvq_receiver.estimation.fusion.network import Network
 from rrvq_receiver.estimation.fusion.smoothing import Fused
 from rrvq_receiver.estimation.wyner_ziv.measurement import Measurement
@@ -19,11 +20,14 @@ OFFSET_MSE = 1e-3
 def interval_features(grid: Grid, fused: Fused, measured: Measurement | None) -> np.ndarray:
     """The inputs of the interval's network for one frame: float32 (features, 1)."""
     total = fused.energy.sum()
+    maps = np.stack([fused.deviation, fused.energy]).reshape(2, *grid.shape)
+    # The models err alike in neighbouring macroblocks, so those count as one block.
+    deviation, energy = 4 * pooled(maps) if grid.block == MACROBLOCK else maps
     sizes = [
         total / grid.fill.sum() + OFFSET_MSE,
-        np.linalg.norm(fused.deviation) / total + 0.01,
+        np.linalg.norm(deviation) / total + 0.01,
         fused.deviation.sum() / total + 0.01,
-        np.linalg.norm(fused.energy) / total,
+        np.linalg.norm(energy) / total,
         fused.energy @ fused.energy / total / measured.step**2 if measured else 1,
         measured.count if measured else 1,
         np.sqrt(measured.variance(fused.energy)) / total if measured else 1,

@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 SHIPPED = Path(__file__).with_name("models.npz")
+UNTRACKED = SHIPPED.with_name("untracked.npz")
 _NETWORKS = ("prior", "fusion", "interval")
 
 

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
-from rrvq_receiver.estimation.fusion.forecast import Evidence, Forecast, moments
-from rrvq_receiver.estimation.fusion.grids import as_features, beside, log, pooled
+from rrvq_receiver.estimation.fusion.evidence import Evidence
+from rrvq_receiver.estimation.fusion.forecast import Forecast, moments
+from rrvq_receiver.estimation.fusion.grids import as_features, beside, in_blocks, log
 from rrvq_receiver.estimation.fusion.network import Network
 from rrvq_receiver.estimation.wyner_ziv.measurement import Measurement
 from rrvq_receiver.simd.building import kernel
@@ -27,19 +29,21 @@ MODEL_DOUBT = 0.1
 class Fused:
     """A frame's error after smoothing, and as the filter alone had it.
 
-    `energy` and `deviation` are float32 (blocks,), in the units of the levels.
+    `energy` and `deviation` are float32 (blocks,), in the units of the levels. `damage_share` is
+    the part of each block's error that is not a copy's own noise, if the network tells.
     """
 
     features: np.ndarray
     energy: np.ndarray
     filtered: np.ndarray
     deviation: np.ndarray
+    damage_share: np.ndarray | None
 
 
 def clean_sheet(evidence: Evidence) -> np.ndarray:
     sheet = np.zeros((KEPT + 1, *evidence.grid.shape), np.float32)
     sheet[[POSTERIOR, ALONE, PRIOR]] = log(np.zeros(1, np.float32))
-    sheet[CHANGE] = log(pooled(evidence.statistics.change[None]))
+    sheet[CHANGE] = log(in_blocks(evidence.statistics.change[None], evidence.grid))
     return sheet
 
 
@@ -56,8 +60,8 @@ def damaged_sheet(
     """
     before, after = moments(ahead.prior), moments(posterior)
     alone = measured.energy + 0.25 * after[0] if measured else before[0]
-    change, lost, inherited = pooled(
-        np.stack([evidence.statistics.change, track.lost, ahead.inherited])
+    change, lost, inherited = in_blocks(
+        np.stack([evidence.statistics.change, track.lost, ahead.inherited]), evidence.grid
     ).reshape(3, -1)
     layers = [
         log(after[0]),
@@ -73,14 +77,24 @@ def damaged_sheet(
     return np.stack(layers).reshape(-1, *evidence.grid.shape)
 
 
-def fuse(
-    network: Network, sheets: Sequence[np.ndarray], ahead: Forecast, measured: Measurement | None
-) -> Fused:
-    """A frame's smoothed error. `sheets` run from BEHIND frames before it to AHEAD after it."""
+def tracked_context(sheets: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """What its neighbours tell of a frame. `sheets` run from BEHIND before it to AHEAD after it."""
     own = sheets[BEHIND]
     hindsight = _hindsight(own[POSTERIOR], tuple(sheets[BEHIND + 1 :]))
     np.log(hindsight[0], out=hindsight[0])
     near = beside(np.stack([own[POSTERIOR], own[SURPRISE], own[PRIOR], hindsight[1]]))
+    around = [sheets[BEHIND + step][:_SHOWN] for step in (-2, -1, 1, 2, 3)]
+    return [*around, hindsight, near]
+
+
+def fuse(
+    network: Network,
+    own: np.ndarray,
+    context: list[np.ndarray],
+    ahead: Forecast,
+    measured: Measurement | None,
+) -> Fused:
+    """A frame's smoothed error, from its `own` sheet and stacks of maps about its neighbours."""
     filtered = np.maximum(np.exp(own[POSTERIOR]) - 0.02, 1e-5).ravel()
     share = filtered / filtered.sum()
     constants = [
@@ -89,18 +103,17 @@ def fuse(
         own[SURPRISE].ravel() @ share,
         own[POSTERIOR].ravel() @ share,
     ]
-    around = [sheets[BEHIND + step][:_SHOWN] for step in (-2, -1, 1, 2, 3)]
-    features = np.concatenate(
-        [as_features([own, *around, hindsight, near], constants), ahead.features]
-    )
+    features = np.concatenate([as_features([own, *context], constants), ahead.features])
+    outputs = network(features)
     # The network gives a factor that was fitted to the mean: a fit of logarithms is biased low.
-    energy = filtered * np.exp(np.clip(network(features)[0], -6, 6))
+    energy = filtered * np.exp(np.clip(outputs[0], -6, 6))
     if measured:
         # Where many blocks are damaged, their plain sum is surer than any model.
         total, plain = float(energy.sum()), float(measured.energy.sum())
         doubt = (MODEL_DOUBT * max(total, plain)) ** 2 + (total - plain) ** 2 / 4
         energy *= 1 + doubt / (doubt + measured.variance(energy)) * (plain / total - 1)
-    return Fused(features, energy, filtered, 2 * own[DOUBT].ravel() * energy)
+    damage_share = expit(outputs[1]) if len(outputs) > 1 else None
+    return Fused(features, energy, filtered, 2 * own[DOUBT].ravel() * energy, damage_share)
 
 
 @kernel

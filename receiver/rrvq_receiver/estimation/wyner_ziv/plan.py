@@ -10,7 +10,8 @@ from functools import cache
 
 import numpy as np
 
-from rrvq_common.reference.scheme import Scheme
+from rrvq_common.media.blocks import MACROBLOCK
+from rrvq_common.reference.scheme import DEFAULT_BLOCK, Scheme
 from rrvq_common.reference.syndrome_stream import JOINT_SHIFTS, Joint
 from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS, entropies, information
 
@@ -21,6 +22,8 @@ KNOWN_ANYWAY = 2.0
 EMPHASIS = 1.4
 # The variance of log error that one bit has to remove to be worth sending, at standard definition.
 BIT_PRICE = 2e-4
+# A map of four times the blocks gets up to twice the bits.
+MACROBLOCK_PRICE = 0.5
 # Each projection also costs decoding time, which counts as this many bits.
 EFFORT_BITS = 0.04
 # A frame's stake grows with its MSE, as the worst frames decide a second's figures. It falls
@@ -49,7 +52,7 @@ class Pacing:
     def first_bytes(self, word: Joint, prior: np.ndarray) -> int:
         # Not knowing the levels costs bits too, and the more so the fewer symbols share them.
         entropy = expected_bytes(word, prior)
-        spare = _LARGE_REQUEST if word.blocks > _LARGE_BLOCKS else 1
+        spare = _LARGE_REQUEST if _area(word.scheme, word.blocks) > _LARGE_BLOCKS else 1
         return (
             round(spare * self._trend * _FIRST_REQUEST * (1 + _LEVEL_SHARE / word.count) * entropy)
             + 2
@@ -79,14 +82,21 @@ def plan(scheme: Scheme, prior: np.ndarray, detail: float) -> Joint:
     size = (population @ LEVELS / blocks + 0.1) / _USUAL_MSE
     stake = size ** (STAKE_POWER if size > 1 else FAINT_STAKE_POWER)
     doubt, bits = _tables()
-    price = BIT_PRICE * (_USUAL_BLOCKS / blocks) ** AREA_POWER / detail**2
-    effort = EFFORT_BITS * (_LARGE_EFFORT if blocks > _LARGE_BLOCKS else 1)
+    area = _area(scheme, blocks)
+    price = BIT_PRICE * (_USUAL_BLOCKS / area) ** AREA_POWER / detail**2
+    price *= MACROBLOCK_PRICE if scheme.block == MACROBLOCK else 1
+    effort = EFFORT_BITS * (_LARGE_EFFORT if area > _LARGE_BLOCKS else 1)
     cost = (
         stake * doubt @ (weight / weight.sum())
         + price * (bits + effort * COUNTS[:, None, None]) @ population
     )
     count, shift = np.unravel_index(cost.argmin(), cost.shape)
     return Joint(scheme, blocks, int(COUNTS[count]), JOINT_SHIFTS[shift])
+
+
+def _area(scheme: Scheme, blocks: int) -> float:
+    """A picture's size, in blocks of 32×32."""
+    return blocks * (scheme.block / DEFAULT_BLOCK) ** 2
 
 
 @cache

@@ -136,5 +136,6 @@ def _packed(archive: Archive, entry: Entry) -> pb.Segment | None:
     packed = pb.Segment(number=entry.segment.number, psnr=psnr, vmaf=entry.vmaf)
     while frames:
         packed.frames.append(announcement.pack(frames))
+        packed.frames[-1].progress = pb.PROGRESS_ENDED
         frames = frames[len(packed.frames[-1].digests) :]
     return packed

@@ -54,20 +54,21 @@ def arrivals(
 ) -> Iterator[Arrival]:
     """What a socket's reader would give an end in this run, on a clock that is `offset_s` ahead."""
     # Our own drops are told of as they happen, and again with the next datagram.
-    at_s, dropped_until_s = run[0], -math.inf
+    at_s, dropped_s = run[0], (math.inf, -math.inf)
     for unit in [*(unit for unit in units if run[0] <= unit.sent_s < run[1]), None]:
         fate = fate_of.get(unit.number) if unit else None
         if unit and fate and fate.culprit is Culprit.MONITOR:
-            dropped_until_s = unit.sent_s + _TICK_S
+            dropped_s = min(dropped_s[0], unit.sent_s), unit.sent_s + _TICK_S
         if not (fate and fate.lost):
             due_s = max(at_s, unit.sent_s) if unit else run[1]
             while (at_s := at_s + _TICK_S) < due_s:
-                yield Arrival(at_s + offset_s, at_s + offset_s, overloaded=at_s <= dropped_until_s)
+                dropping = dropped_s[0] <= at_s <= dropped_s[1]
+                yield Arrival(at_s + offset_s, at_s + offset_s, overloaded=dropping)
             at_s = due_s
             if unit:
                 when_s = at_s + offset_s
-                yield Arrival(when_s, when_s, (unit, when_s), overloaded=dropped_until_s > 0)
-            dropped_until_s = -math.inf
+                yield Arrival(when_s, when_s, (unit, when_s), overloaded=dropped_s[1] > 0)
+            dropped_s = math.inf, -math.inf
 
 
 def content_sample(truth: Truth) -> np.ndarray:

@@ -6,7 +6,6 @@ import math
 import random
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import groupby
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +15,6 @@ import numpy as np
 from rrvq_common.clock import Clock
 from rrvq_common.media.blocks import MACROBLOCK, Grid
 from rrvq_common.media.picture import Picture, SignalLoss
-from rrvq_common.media.timeline import second_of
 from rrvq_common.reference.projections import SAMPLED_PROJECTIONS
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.results.second import Estimate, Second
@@ -44,7 +42,7 @@ from rrvq_receiver.client.connection import RETRY_INTERVAL_S
 from rrvq_receiver.client.link import LIVE_ANSWER_TIMEOUT_S
 from rrvq_receiver.frames import FrameResult, MapEstimate, Slot
 from rrvq_receiver.scoring.origin import Observation, frame_result, needs_marks
-from rrvq_receiver.scoring.seconds import summarise
+from rrvq_receiver.scoring.seconds import by_second, is_worth_storing, summarise
 from rrvq_receiver.scoring.summary import Summary
 from rrvq_receiver.session import in_run_time
 from rrvq_receiver.upload.outbox import Outbox
@@ -196,9 +194,10 @@ class Home:
         results = (self._result(slot, run, clock) for slot in slots)
         waiting: list[Second] = []
         due_s = run.start_s + self._chance.uniform(10, 60)
-        for _, frames in groupby(results, lambda frame: second_of(frame.time_s)):
-            waiting.append(summarise(list(frames), {}, live=True))
-            run.summary.add(waiting[-1])
+        for frames, cut_short in by_second(results):
+            run.summary.add(second := summarise(frames, {}, live=True))
+            if is_worth_storing(second, cut_short=cut_short):
+                waiting.append(second)
             # A real outbox tries every few seconds, which would be most of a run's cost.
             if headend.now_s >= due_s or (line.up and not clock.checked):
                 due_s = headend.now_s + self._chance.uniform(10, 60)

@@ -19,7 +19,8 @@ from rrvq_common.results.settlement import LONGEST_LEAD_S
 from rrvq_receiver.alignment.comparing import Comparer, Finding, Identity
 from rrvq_receiver.alignment.inquiry import Inquiry
 from rrvq_receiver.alignment.late_join import frames_before
-from rrvq_receiver.alignment.matching import Basis, Lock, Match, Matcher, Miss, Outlook
+from rrvq_receiver.alignment.matches import Basis, Lock, Match, Miss, Outlook
+from rrvq_receiver.alignment.matching import Matcher
 from rrvq_receiver.alignment.partial_match import is_textured
 from rrvq_receiver.alignment.questions import Sighting
 from rrvq_receiver.alignment.screen import Screen
@@ -35,6 +36,8 @@ CONNECTING_S = 3
 PROBATION_S, PROBATION_PIXELS = 10, 200_000_000
 # Out of touch, a stream is still the one that was verified while its timestamps keep pace.
 _SAME_PACE_S = 3
+# A line that has hidden a loss this lately does not show by its counters that all is well.
+_HIDING_S = 10
 log = logging.getLogger(__name__)
 
 
@@ -73,7 +76,7 @@ class Aligner:
         self._probation: list[_Seen] = []
         self._unjoined: list[_Seen] | None = []
         self._tuning_s: float | None = 0.0
-        self._busy_until_s = -math.inf
+        self._busy_until_s = self._hiding_until_s = -math.inf
         self._verified: tuple[int, float] | None = None
         self._warned = False
 
@@ -165,7 +168,8 @@ class Aligner:
         home, gap = self._reception(picture)
         if self._link.scheme is None:
             return _Seen(Sighting(picture, 0, home, textured=True), gap, Miss.NO_REFERENCE)
-        sighting = Sighting(picture, digest(picture.planes), home, is_textured(picture))
+        timing = self._screen.channel_time_s(picture), tuple(self._screen.latest_pts)
+        sighting = Sighting(picture, digest(picture.planes), home, is_textured(picture), *timing)
         moment_s = picture.arrival_s if self._live else None
         match = self._inquiry.run(self._matcher.match(sighting), moment_s)
         if isinstance(match, Miss):
@@ -186,7 +190,10 @@ class Aligner:
             self._tuning_s = None
             return False
         identical = seen.finding is not None and seen.finding.picture is Comparison.IDENTICAL
-        return not (identical or self._screen.timeline.begun)
+        # A headend that has just tuned in too cannot tell that both have the same damage, and a
+        # B picture comes before the one that would show it.
+        right = identical and not (self._ordering.near_loss or picture.kind == "B")
+        return not (right or self._screen.timeline.begun)
 
     def _show(self, seen: _Seen) -> Iterator[Slot]:
         sighting, gap, match, finding = seen
@@ -194,10 +201,16 @@ class Aligner:
         if isinstance(match, Match) and finding:
             # With a record to settle them against, frames need not be judged at a guessed time.
             timed = lock is not Lock.AMBIGUOUS or not (self._live and self._link.recorded)
+            if self._matcher.known_offset is None and not timed:
+                # What was only presumed has not held.
+                self._screen.delay_s = None
             yield from self._screen.show(sighting, match, finding, gap, timed=timed)
             self._inquiry.delay_s = self._screen.delay_s
             if self._comparer.proven and picture.pts is not None and picture.arrival_s is not None:
                 self._verified = picture.pts, picture.arrival_s
+                unexplained = finding.home is Reception.WHOLE and match.announced.condition.sound
+                if unexplained and finding.picture is Comparison.DIFFERENT:
+                    self._hiding_until_s = picture.arrival_s + _HIDING_S
             return
         home = sighting.home
         if lock is Lock.FOREIGN:
@@ -211,6 +224,9 @@ class Aligner:
 
     def _keeps_pace(self, picture: Picture) -> bool:
         if self._verified is None or picture.pts is None or picture.arrival_s is None:
+            return False
+        if picture.arrival_s < self._hiding_until_s:
+            self._verified = None
             return False
         pts, arrival_s = self._verified
         stamped_s = ticks_between(pts, picture.pts) / CLOCK_HZ

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from rrvq_common.bitstream.slices import has_slices
 from rrvq_common.results.origin import Comparison, Condition, Origin, Reception, attribute
-from rrvq_receiver.alignment.matching import Basis, Match
+from rrvq_receiver.alignment.matches import Basis, Match
 from rrvq_receiver.alignment.partial_match import goes_on
 from rrvq_receiver.alignment.questions import Asking, Likeness, Lineage, Sample, Sighting
 

@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 from rrvq_common import wire
 from rrvq_common.media.picture import Picture
-from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS
+from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS, ticks_between
 from rrvq_common.reference import announcement
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.results.origin import Reception
-from rrvq_common.results.settlement import LONGEST_LEAD_S
+from rrvq_common.results.settlement import LONGEST_DELAY_S, LONGEST_LEAD_S
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_receiver.alignment.partial_match import likeness
 from rrvq_receiver.alignment.questions import (
@@ -60,6 +60,7 @@ class Inquiry:
         self._moment_s: float | None = None
         self._deadline_s = self._patient_at_s = -math.inf
         self._lead_s = 0.0
+        self._unplaced_since_s: float | None = None
         self.forget()
 
     def forget(self) -> None:
@@ -147,11 +148,15 @@ class Inquiry:
             exact=self._link.recorded and picture.pts is not None,
         )
         deadline_s = self._deadline_s if question.patient else -math.inf
-        whole = question.patient and sighting.home is Reception.WHOLE
+        whole, usual_s = question.patient and sighting.home is Reception.WHOLE, deadline_s
         if whole and (self.delay_s is None or self._now_s() > self._patient_at_s + PATIENT_EVERY_S):
             self._patient_at_s = self._now_s()
             deadline_s = max(deadline_s, (self._moment_s or self._now_s()) + LONGEST_LEAD_S + 2)
-        found = self._search(query, deadline_s)
+        if self._unplaced_since_s is None:
+            self._unplaced_since_s = self._now_s()
+        # Timestamps that are smaller than the headend's by a little must not hide a lead for good.
+        stubborn = self._now_s() > self._unplaced_since_s + PATIENT_EVERY_S
+        found = self._search(query, deadline_s, math.inf if stubborn else usual_s)
         if query.exact and found is not None and not found.HasField("frame"):
             query.exact = False
             found = self._search(query, -math.inf)
@@ -160,17 +165,41 @@ class Inquiry:
             return Location(conclusive=found is not None and found.age_ms <= FRESH_MS)
         if found.sample and self._likeness(picture, found) is not Likeness.PARTLY_EQUAL:
             return Location()
-        self._patient_at_s = -math.inf
+        self._patient_at_s, self._unplaced_since_s = -math.inf, None
+        if self.delay_s is None and self._moment_s is not None:
+            self._lead_s = min(LONGEST_LEAD_S, max(0, self._now_s() - self._moment_s))
         return Location(found.frame, found.ambiguous)
 
-    def _search(self, query: pb.LocateQuery, deadline_s: float) -> pb.Location | None:
+    def _search(
+        self, query: pb.LocateQuery, deadline_s: float, usual_s: float = math.inf
+    ) -> pb.Location | None:
+        """Beyond `usual_s`, only a headend that has yet to reach the timestamp is waited for."""
         query.wait_ms = 0
         while answer := self._link.ask(pb.Query(locate=query)):
             found = answer.locate
             if found.HasField("frame") or not self._worth_waiting(found.progress, deadline_s):
                 return found
+            if self._now_s() > usual_s and self._has_passed(found, query):
+                return found
             query.wait_ms = wire.MAX_WAIT_MS
         return None
+
+    def _has_passed(self, found: pb.Location, query: pb.LocateQuery) -> bool:
+        if found.progress != pb.PROGRESS_LIVE or not query.HasField("pts"):
+            return False
+        # There may be a splice between its latest frame and its oldest.
+        for sent in filter(None, map(self._one_frame, (found.end - 1, 0))):
+            past = ticks_between(query.pts, sent.first_pts)
+            since = (found.end - sent.first) * sent.duration
+            if 0 < past < 2 * LONGEST_DELAY_S * CLOCK_HZ and past + since > USUAL_LEAD_S * CLOCK_HZ:
+                return True
+        return False
+
+    def _one_frame(self, frame: int) -> pb.Announcement | None:
+        """That frame, or the oldest that the headend still has."""
+        query = pb.AnnounceQuery(first=max(0, frame), at_most=1)
+        answer = self._link.ask(pb.Query(announce=query))
+        return answer.announce if answer and answer.announce.digests else None
 
     def _worth_waiting(self, progress: pb.Progress, deadline_s: float) -> bool:
         """A headend that is still reading its file is waited for, however long."""
@@ -183,10 +212,8 @@ class Inquiry:
         if not found or found.progress != pb.PROGRESS_LIVE or found.age_ms > FRESH_MS:
             return None
         at_s = self._now_s() - found.age_ms / 1000
-        query = pb.AnnounceQuery(first=max(0, found.end - 1), at_most=1)
-        if not (answer := self._link.ask(pb.Query(announce=query))) or not answer.announce.digests:
+        if (last := self._one_frame(found.end - 1)) is None:
             return None
-        last = answer.announce
         if self.delay_s is not None:
             at_s = last.time_ms / 1000 + self.delay_s
         rate = CLOCK_HZ / last.duration

@@ -19,12 +19,16 @@ class Sighting(NamedTuple):
     """A picture of the home's, with what matching and comparing go by.
 
     A picture that is not `textured`, such as a black one, may be any channel's.
+    `channel_time_s` is when the headend had it, if the home's delay is known. `pts_before` are the
+    timestamps of the last few pictures on screen.
     """
 
     picture: Picture
     digest: int
     home: Reception
     textured: bool
+    channel_time_s: float | None = None
+    pts_before: Sequence[int] = ()
 
 
 class Fetch(NamedTuple):

@@ -34,6 +34,11 @@ class ReferenceWindow:
         """Up to `count` frames from the first, without asking the headend."""
         return islice(self._frames, count)
 
+    def may_repeat(self, frame: Announced) -> bool:
+        """Whether the frame after this one has the same picture, or is not at hand."""
+        after = frame.frame + 1 - self.first
+        return after >= len(self._frames) or self._frames[after].digest == frame.digest
+
     def pop(self) -> Announced:
         self.first += 1
         return self._frames.popleft()

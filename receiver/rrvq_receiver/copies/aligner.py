@@ -13,7 +13,7 @@ from rrvq_common.results.origin import Comparison, Condition, Reception
 from rrvq_receiver.alignment.aligner import Aligner, _Seen
 from rrvq_receiver.alignment.comparing import Finding, Identity
 from rrvq_receiver.alignment.inquiry import Inquiry
-from rrvq_receiver.alignment.matching import Basis, Match, Miss
+from rrvq_receiver.alignment.matches import Basis, Match, Miss
 from rrvq_receiver.alignment.questions import Sighting
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.copies.findings import Findings

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from statistics import fmean
@@ -12,7 +12,7 @@ import numpy as np
 
 from rrvq_common.media.timeline import second_of
 from rrvq_common.results.origin import Origin, Reception
-from rrvq_common.results.second import BlockMap, Cause, Estimate, Second, Status, Unsettled
+from rrvq_common.results.second import BlockMap, Cause, Estimate, Outcome, Second, Status, Unsettled
 from rrvq_common.transport.figures import merged, per_second
 from rrvq_receiver.estimation.fusion.intervals import combined
 from rrvq_receiver.estimation.fusion.network import load_models
@@ -24,6 +24,24 @@ from rrvq_receiver.scoring.similar import joined, pooled
 # A block counts as visibly damaged from 30 dB down.
 VISIBLE_MSE = 65.0
 _FROZEN = (Cause.FREEZE, Cause.NO_SIGNAL)
+
+
+def by_second(frames: Iterable[FrameResult]) -> Iterator[tuple[list[FrameResult], bool]]:
+    """The frames that begin in each second, and whether the run ended before that second did."""
+    group: list[FrameResult] = []
+    for frame in frames:
+        if group and second_of(frame.time_s) != second_of(group[0].time_s):
+            yield group, False
+            group = []
+        group.append(frame)
+    if group:
+        last = group[-1]
+        yield group, second_of(last.time_s + 1.5 * last.duration_s) == second_of(last.time_s)
+
+
+def is_worth_storing(second: Second, *, cut_short: bool) -> bool:
+    """A clean part of a live second says nothing of the rest, which the next run may see."""
+    return not (cut_short and second.outcome is Outcome.CLEAN)
 
 
 def summarise(

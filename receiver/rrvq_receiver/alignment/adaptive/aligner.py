@@ -18,7 +18,7 @@ from rrvq_receiver.alignment.adaptive.anchoring import Anchor
 from rrvq_receiver.alignment.adaptive.placing import Placer
 from rrvq_receiver.alignment.comparing import Comparer, Finding
 from rrvq_receiver.alignment.inquiry import USUAL_LEAD_S
-from rrvq_receiver.alignment.matching import Basis, Match, Miss, Outlook
+from rrvq_receiver.alignment.matches import Basis, Match, Miss, Outlook
 from rrvq_receiver.alignment.partial_match import is_textured
 from rrvq_receiver.alignment.questions import Sighting
 from rrvq_receiver.alignment.screen import Screen

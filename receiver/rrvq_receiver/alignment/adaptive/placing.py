@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from rrvq_common.media.timestamps import ticks_between
 from rrvq_common.reference.announcement import Announced
-from rrvq_receiver.alignment.matching import Miss
+from rrvq_receiver.alignment.matches import Miss
 from rrvq_receiver.alignment.questions import Sighting
 from rrvq_receiver.client.segments import Expected
 

@@ -14,7 +14,9 @@ import numpy as np
 from rrvq_common.media.timeline import DARK_S
 from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
-from rrvq_receiver.alignment.matches import LONGEST_GAP_FRAMES, Basis, Lock, Match, Matcher, Miss
+from rrvq_receiver.alignment.following import LONGEST_GAP_FRAMES
+from rrvq_receiver.alignment.matches import Basis, Lock, Match, Miss
+from rrvq_receiver.alignment.matching import Matcher
 from rrvq_receiver.alignment.questions import Asking
 from rrvq_receiver.alignment.screen import RESTART_S
 from rrvq_receiver.copies.calibration import Calibration

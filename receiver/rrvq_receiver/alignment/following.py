@@ -39,7 +39,7 @@ class Follower:
         self.sound_offset: int | None = None
         self._offset: int | None = None
         self._trust = 1.0
-        self._given_up: deque[Announced] = deque(maxlen=LONGEST_GAP_FRAMES)
+        self.given_up: deque[Announced] = deque(maxlen=LONGEST_GAP_FRAMES)
         self._unannounced_s = 0.0
         self._unannounced: deque[int | None] = deque(maxlen=LONGEST_GAP_FRAMES)
 
@@ -47,7 +47,7 @@ class Follower:
         self._offset, self._trust = None, 1.0
 
     def give_up(self, window: ReferenceWindow) -> Announced:
-        self._given_up.append(frame := self._pop(window))
+        self.given_up.append(frame := self._pop(window))
         return frame
 
     def follow(
@@ -105,9 +105,9 @@ class Follower:
         if (pts := sighting.picture.pts) is None or self._offset is None:
             return False
         since_s = [ticks_between(each, pts) / CLOCK_HZ for each in sighting.pts_before]
-        overtaken = self._given_up or (since_s and since_s[-1] < -_DISORDER_S)
+        overtaken = self.given_up or (since_s and since_s[-1] < -_DISORDER_S)
         held = overtaken and any(abs(each) < DARK_S for each in since_s)
-        late = held or any(self.on_time(frame, pts) for frame in self._given_up)
+        late = held or any(self.on_time(frame, pts) for frame in self.given_up)
         return late and not any(self.on_time(each, pts) for each in window.at_hand(SEARCH_FRAMES))
 
     def _by_digest(self, window: ReferenceWindow, digest: int, pts: int | None) -> Announced | None:
@@ -183,7 +183,7 @@ class Follower:
             if pts is not None and (telling or self._offset is None):
                 self._offset = pts - frame.pts
                 self.sound_offset = self._offset if sound else None
-        self._given_up.clear()
+        self.given_up.clear()
         self._unannounced_s = 0
         return Match(frame, basis, skipped)
 

@@ -180,7 +180,7 @@ class CopyMatcher(Matcher):
         if not np.isfinite(own).any():
             moving = not self._is_frozen(run)
             return moving and self._unsurveyed >= SEARCH_EVERY
-        if self.lock is Lock.AMBIGUOUS or self._given_up:
+        if self.lock is Lock.AMBIGUOUS or self._follower.given_up:
             return self._unsurveyed >= SEARCH_EVERY
         if self._is_frozen(run[:LEAST_PICTURES]):
             return False
@@ -238,7 +238,7 @@ class CopyMatcher(Matcher):
         sure = self._exact and (frames == 0 or (self._unique and not found.ambiguous))
         goes_on = sure and 0 <= frames <= LONGEST_GAP_FRAMES
         if goes_on and frames and (yield from stretch.get(found.stretch.first - 1)):
-            self._leapt = [self._pop(stretch) for _ in range(frames)]
+            self._leapt = [stretch.pop() for _ in range(frames)]
         self._adopt(found)
         self._anew = not goes_on
 
@@ -259,15 +259,15 @@ class CopyMatcher(Matcher):
         return Miss.UNANNOUNCED if after and pairing.frames[after].pause_s else Miss.LATE
 
     def _take(self, stretch: Stretch, pairing: Pairing, frame: Announced) -> Match:
-        skipped = [self._pop(stretch) for _ in range(frame.frame - stretch.first)]
-        self._pop(stretch)
+        skipped = [stretch.pop() for _ in range(frame.frame - stretch.first)]
+        stretch.pop()
         # At another rate, a picture's time is its frame's only on average.
         stretch.at += (pairing.run[0].at - stretch.at) * (1 if pairing.same_rate else 0.02)
         match = Match(frame, Basis.RECOGNISED, [*self._leapt, *skipped], self._anew)
         if self._anew:
             match = match._replace(skipped=())
         self._leapt, self._anew = [], False
-        self._given_up.clear()
+        self._follower.given_up.clear()
         if not (self._exact and self.lock is Lock.LOCKED):
             self._exact |= self._stands_out(pairing, _NEXT)
             if self._exact or self._stands_out(pairing, _FAR):

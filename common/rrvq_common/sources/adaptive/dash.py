@@ -151,6 +151,8 @@ class Dash:
                 period.start_s + max(offset_s, Fraction()),
                 period.start_s + offset_s + duration_s,
             )
+            if limit_s is not None and start_s >= limit_s:
+                return
             end_s = min(end_s, limit_s or end_s)
             if end_s - start_s > LONGEST_SEGMENT_S:
                 raise Unplayable("a segment in the manifest lasts more than a day")

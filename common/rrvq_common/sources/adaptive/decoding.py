@@ -29,6 +29,8 @@ _UNITS_KEPT = 128
 # B pictures put a picture up to so many frames from where it is decoded, in the usual structures.
 _REORDERED_FRAMES = 8
 _STEADY_SHARE = 0.8
+# Old playlists give durations in whole seconds.
+_ROUNDING_S = 0.5
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,8 @@ class SegmentDecoder:
             return
         stamps = [cut.unit.packet.pts for cut in cuts]
         before = [*self._stamps, *(cut.unit.packet.pts for cut in earlier)]
-        lost = self._lost or (not (switched or spliced) and _lacks_frames(before, stamps))
+        steady = not (switched or spliced) and self._is_on_time(stamps)
+        lost = self._lost or (steady and _lacks_frames(before, stamps))
         if lost and not held_whole and not self._lost:
             earlier = [ended_by_loss(cut, whole=False) for cut in earlier]
         yield from self._decode(earlier, self._last)
@@ -139,6 +142,13 @@ class SegmentDecoder:
         self._lost = short or (lost and not cuts)
         self._last = _Origin(fetched.segment, _earliest(stamps))
         yield from self._decode(cuts, self._last)
+
+    def _is_on_time(self, stamps: Sequence[int | None]) -> bool:
+        """Whether a segment begins where the last should end, and not after a jump of the clock."""
+        last, first = self._last, _earliest(stamps)
+        if last is None or last.pts is None or first is None:
+            return False
+        return ticks_between(last.pts, first) / CLOCK_HZ < last.segment.duration_s + _ROUNDING_S
 
     def _unpack(self, fetched: Fetched, *, is_transport: bool) -> Unpacked:
         start_bytes, data = self._units.read_bytes, fetched.data

@@ -22,6 +22,7 @@ _DURATION = re.compile(
 )
 _UNITS_S = (365 * 86400, 30 * 86400, 7 * 86400, 86400, 3600, 60, 1)
 _ADDRESSING = ("SegmentTemplate", "SegmentList", "SegmentBase")
+_CHILDREN = ("Initialization", "RepresentationIndex", "SegmentTimeline", "SegmentURL")
 _JOINED_ATTRIBUTES = re.compile(rb'(="[^"<>]*")(?=[A-Za-z])')
 
 
@@ -247,5 +248,5 @@ def _addressing(levels: Sequence[Element]) -> Addressing:
     for level in levels:
         if kind and (element := level.find(kind)) is not None:
             attributes |= element.attrib
-            children |= {tag: element.findall(tag) for tag in {each.tag for each in element}}
+            children |= {tag: found for tag in _CHILDREN if (found := element.findall(tag))}
     return Addressing(kind, attributes, children)

@@ -105,7 +105,11 @@ class TransportRun:
         return self._labelled(self._cutter.flush()) if self._cutter else []
 
     def finish(self) -> list[Cut]:
-        return self._cut(self.demultiplexer.flush()) + self.release()
+        """The last units. One that does not visibly end may be cut short, and is suspect."""
+        cuts = self._cut(self.demultiplexer.flush()) + self.release()
+        if cuts and not self.demultiplexer.at_pes_end:
+            cuts[-1] = cuts[-1]._replace(unit=replace(cuts[-1].unit, seam=True))
+        return cuts
 
     def take_figures(self, position: float) -> Figures:
         return self.demultiplexer.ledger.take(position - self._start_bytes)

@@ -7,6 +7,7 @@ from rrvq_common.sources.adaptive.decoding import SegmentDecoder
 from rrvq_common.sources.adaptive.model import Fault, Fetched, Resource, Segment, Unplayable
 from support.listening import digests
 from support.origins import FMP4, H264, HEVC, HLS, SEGMENT_FRAMES, SEGMENT_S, SEGMENTS, packaged
+from support.structures import unit_rows
 
 TS, MP4 = f"{H264} {HLS} s.m3u8", f"{H264} {FMP4} s.m3u8"
 # Each segment has packet counters of its own, which so cannot tell of a loss between two.
@@ -105,6 +106,19 @@ def test_no_picture_of_a_short_segment_is_wrong_unmarked(options, step, fault, s
     assert any(each.shows_loss for each in found)
     trusted = digests(each for each in found if each.ancestry.health is Health.WHOLE)
     assert set(sent[:10] + sent[20:]) <= set(trusted) < set(sent)
+
+
+def test_a_short_segment_before_a_discontinuity_is_not_trusted():
+    options = f"{HEVC}:open-gop=0 {HLS} s.m3u8"
+    cut = fetched(options, 0, spoil=lambda data: data[: 188 * unit_rows(data, 0)[-1]])
+    found = pictures([cut, fetched(options, 1, epoch=1)])
+    assert [bool(each.ancestry.health) for each in found] == [True] + [False] * SEGMENT_FRAMES
+
+
+def test_a_jump_of_the_clock_without_a_tag_is_no_loss():
+    later = MP4.replace("s.m3u8", "-output_ts_offset 9 s.m3u8")
+    found = pictures([fetched(MP4, 0), fetched(later, 1)])
+    assert found[10].pts - found[9].pts > 90_000 and is_clean(found)
 
 
 def test_a_lost_packet_is_counted_and_damages_its_segment_alone():

@@ -17,6 +17,8 @@ _STATIC_WEIGHT = 0.002
 _TIE_RATIO, _FLOOR = 1.15, 0.004
 # So near a place, the receiver can tell the frames apart by itself.
 _NEIGHBOURS = 3
+# In a still, the cost falls by less than this from one frame to the next.
+_PLATEAU = 0.98
 
 
 class Place(NamedTuple):
@@ -60,4 +62,4 @@ def seek(frames: np.ndarray, pictures: np.ndarray, offsets: np.ndarray, near: in
 
 
 def _is_lower(cost: np.ndarray, index: int, than: int) -> bool:
-    return 0 <= index < len(cost) and cost[index] < cost[than]
+    return 0 <= index < len(cost) and cost[index] < _PLATEAU * cost[than]

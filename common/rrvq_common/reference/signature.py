@@ -25,6 +25,8 @@ COARSE = FINE = SIGNATURE_BYTES // 2
 SKETCH_SHAPE = 10, 14
 # A sketch's values, and the coarse ones in a search, count sixteenths of a grey level.
 SIXTEENTHS = 16
+# Coarse values leave out so many pixels at each edge, which a shifted copy may lack.
+MARGIN = 8
 _FINE_BLOCK = 32
 _AREA = MACROBLOCK**2
 
@@ -88,7 +90,7 @@ def sketch_edges(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     edges = []
     for side, most in zip((height, width), SKETCH_SHAPE, strict=True):
         whole = max(1, side // MACROBLOCK)
-        margin = int(whole > 4)
+        margin = int(whole > 2)
         inner = whole - 2 * margin
         cells = min(most, inner)
         edges.append(MACROBLOCK * (margin + np.arange(cells + 1) * inner // cells))
@@ -96,7 +98,7 @@ def sketch_edges(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def macroblock_sums(luma: np.ndarray, *, interlaced: bool = False) -> np.ndarray:
-    """int64 (rows, columns), with the partial macroblocks at the edges.
+    """int64 (rows, columns), with the partial macroblocks at the edges but without the MARGIN.
 
     Of an `interlaced` picture the top field counts twice, since a deinterlacer keeps only one.
     """
@@ -110,12 +112,14 @@ def _macroblock_sums(
     rows, columns = -(-height // MACROBLOCK), -(-width // MACROBLOCK)
     sums = np.zeros((rows, columns), np.int64)
     down = np.empty(columns * MACROBLOCK, np.uint16)
+    inner = down[MARGIN:]
     for row in range(rows):
         down[:] = 0
-        for y in range(row * MACROBLOCK, min(height, (row + 1) * MACROBLOCK), every):
-            line = samples[y * stride : y * stride + width]
-            for x in range(width):
-                down[x] += line[x]
+        top = max(MARGIN, row * MACROBLOCK)
+        for y in range(top, min(height - MARGIN, (row + 1) * MACROBLOCK), every):
+            line = samples[y * stride + MARGIN : y * stride + max(MARGIN, width - MARGIN)]
+            for x in range(len(line)):
+                inner[x] += line[x]
         for column in range(columns):
             total = 0
             for x in range(MACROBLOCK):

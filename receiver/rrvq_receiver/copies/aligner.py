@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+from rrvq_common.bitstream.slices import has_slices
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.results.origin import Comparison, Condition, Reception
 from rrvq_receiver.alignment.aligner import Aligner, _Seen
@@ -81,7 +82,8 @@ class CopyAligner(Aligner):
     def _examine(self, picture: Picture) -> _Seen:
         home, gap = self._reception(picture)
         # Pictures alone say nothing about how they were delivered.
-        unproven = Reception.UNVERIFIED if home is Reception.WHOLE and not picture.coded else home
+        silent = home is Reception.WHOLE and not has_slices(picture)
+        unproven = Reception.UNVERIFIED if silent else home
         unmatched = Sighting(picture, 0, unproven, textured=True)
         self._next, self._in_dead_air = None, False
         if self._link.scheme is None or (placer := self._placer) is None:

@@ -11,7 +11,15 @@ from rrvq_common.reference.signature import coarse_errors, coarse_values, fine_m
 from rrvq_common.results.origin import Comparison, Condition
 from rrvq_receiver.alignment.questions import Asking
 from rrvq_receiver.copies.calibration import Calibration
-from rrvq_receiver.copies.noise import LOSS_RATIO, Noise, alarm_level, may_be_noise
+from rrvq_receiver.copies.noise import (
+    FROZEN_STEP,
+    LASTING_RATIO,
+    LEAST_ALARM,
+    LOSS_RATIO,
+    Noise,
+    alarm_level,
+    may_be_noise,
+)
 from rrvq_receiver.copies.stretch import Pairing
 from rrvq_receiver.copies.surveying import Calibrated, inspect
 from rrvq_receiver.frames import CopyView
@@ -20,6 +28,9 @@ from rrvq_receiver.frames import CopyView
 SKETCH_EVERY = 20
 # A frame's coarse MSE may be this many times what the undamaged cells of its sketch have.
 _SKETCH_RATIO = 5
+_LASTING_PICTURES = 6
+# Damage that a sketch has shown lasts while this share of its coarse MSE does.
+_BLEMISH_SHARE = 0.4
 # A picture is frozen if it moves by less than this share of what its frame does.
 _FROZEN_SHARE = 0.1
 # The steps of a signature leave no more than this of an identical picture.
@@ -33,9 +44,10 @@ class CopyComparer:
         self._seed = seed
         self._noise = Noise()
         self._unsketched = SKETCH_EVERY
-        self._excused_mse = 0.0
+        # What the latest sketch has excused, or the coarse MSE at which it has shown damage.
+        self._excused_mse = self._blemish_mse = 0.0
         self._before: tuple[np.ndarray, Announced] | None = None
-        self._parted = False
+        self._alarmed = self._frozen = self._parted = False
 
     def level(self, pairing: Pairing) -> float:
         """The coarse MSE that is usual for this run."""
@@ -48,7 +60,9 @@ class CopyComparer:
         row = found.row if np.isfinite(pairing.own[found.row]) else int(pairing.own.argmin())
         picture = pairing.run[row].calibrated(found.calibration)
         fine = self._fine_mse(picture, pairing.frames[pairing.columns[row]])
-        self._noise.bound(found.even, float(pairing.own[row]), fine)
+        self._noise.bound(found.spread.even, float(pairing.own[row]), fine)
+        if found.spread.blemished:
+            self._unsketched, self._blemish_mse = SKETCH_EVERY, float(pairing.own[row])
 
     def compare(
         self, pairing: Pairing, calibration: Calibration
@@ -62,10 +76,9 @@ class CopyComparer:
             self._noise.learn(coarse, 0)
             return Comparison.IDENTICAL, CopyView(picture, self._noise.steady_mse, 0, 0)
         fine = self._fine_mse(picture, frame)
-        alarm = coarse > alarm_level(self.level(pairing))
-        if alarm and each.whole and not frozen and may_be_noise(coarse, fine):
-            alarm = not (yield from self._is_excused(pairing, calibration, fine))
-        suspect = not each.whole and coarse > LOSS_RATIO * self.level(pairing)
+        alarm = yield from self._is_alarming(pairing, calibration, fine, frozen=frozen)
+        self._alarmed = alarm
+        suspect = not each.whole and coarse > max(LOSS_RATIO * self.level(pairing), LEAST_ALARM / 2)
         if each.whole and not alarm and frame.condition.sound:
             self._noise.learn(coarse, fine)
         view = CopyView(each.picture, self._noise.steady_mse, fine, coarse, alarm and frozen)
@@ -84,17 +97,35 @@ class CopyComparer:
         fine = self._fine_mse(picture, frame)
         return view._replace(measured_mse=fine, coarse_mse=float(np.mean(errors**2)))
 
-    def _is_excused(self, pairing: Pairing, calibration: Calibration, fine: float) -> Asking[bool]:
-        """An encoder that is short of bits errs all over a picture, and damage is local."""
-        coarse = float(pairing.own[0])
-        if self._unsketched >= SKETCH_EVERY:
+    def _is_alarming(
+        self, pairing: Pairing, calibration: Calibration, fine: float, *, frozen: bool
+    ) -> Asking[bool]:
+        """Where the signature leaves a doubt, a sketch decides.
+
+        An encoder that is short of bits errs all over a picture, and damage is local.
+        """
+        coarse, level = float(pairing.own[0]), self.level(pairing)
+        loud = coarse > alarm_level(level)
+        if not pairing.run[0].whole or (loud and (frozen or not may_be_noise(coarse, fine))):
+            return loud
+        least = LASTING_RATIO * level
+        if self._blemish_mse and self._unsketched < 2 * SKETCH_EVERY:
+            least = min(least, max(_BLEMISH_SHARE * self._blemish_mse, LOSS_RATIO * level))
+        raised = pairing.own[:_LASTING_PICTURES] > max(LEAST_ALARM, least)
+        lasts = raised[0] and (raised.mean() > 0.8 or self._alarmed)
+        if not (loud or lasts):
+            return False
+        outgrown = loud and not self._blemish_mse and 0 < self._excused_mse < coarse
+        if self._unsketched >= SKETCH_EVERY or (outgrown and not self._alarmed):
             frame = pairing.frames[pairing.columns[0]].frame
-            self._unsketched, self._excused_mse = 0, 0
-            if (even := (yield from inspect(pairing.run[0], frame, calibration))) is not None:
-                self._excused_mse = _SKETCH_RATIO * even
-                if coarse <= self._excused_mse:
-                    self._noise.bound(even, 0, fine)
-        return coarse <= self._excused_mse
+            spread = yield from inspect(pairing.run[0], frame, calibration)
+            self._unsketched, self._excused_mse, self._blemish_mse = 0, 0, 0
+            if spread:
+                self._blemish_mse = coarse * spread.blemished
+                self._excused_mse = max(_SKETCH_RATIO * spread.even, 2 * coarse * spread.spotless)
+                if coarse <= _SKETCH_RATIO * spread.even and not spread.blemished:
+                    self._noise.bound(spread.even, 0, fine)
+        return self._blemish_mse > 0 or (loud and coarse > self._excused_mse)
 
     def _has_parted(self, pairing: Pairing, *, alarm: bool) -> bool:
         """Whether the copy lacks the damage that the headend has now.
@@ -115,7 +146,11 @@ class CopyComparer:
         if before is None or (before[1].width, before[1].height) != calibration.reference:
             return False
         theirs = _errors(before[0], before[1]) - _errors(before[0], frame)
-        return bool(np.mean((ours - before[0]) ** 2) < _FROZEN_SHARE * np.mean(theirs**2))
+        most = max(
+            _FROZEN_SHARE * np.mean(theirs**2), FROZEN_STEP * (self._frozen and self._alarmed)
+        )
+        self._frozen = bool(np.mean((ours - before[0]) ** 2) < most)
+        return self._frozen
 
     def _fine_mse(self, picture: Picture, frame: Announced) -> float:
         luma = eight_bit_luma(picture.luma, picture.bit_depth)

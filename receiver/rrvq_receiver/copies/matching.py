@@ -15,13 +15,14 @@ from rrvq_common.media.timeline import DARK_S
 from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
 from rrvq_receiver.alignment.following import LONGEST_GAP_FRAMES
+from rrvq_common.reference.signature import COARSE
 from rrvq_receiver.alignment.matches import Basis, Lock, Match, Miss
 from rrvq_receiver.alignment.matching import Matcher
 from rrvq_receiver.alignment.questions import Asking
 from rrvq_receiver.alignment.screen import RESTART_S
 from rrvq_receiver.copies.calibration import Calibration
 from rrvq_receiver.copies.comparing import CopyComparer
-from rrvq_receiver.copies.noise import alarm_level
+from rrvq_receiver.copies.noise import FROZEN_STEP, alarm_level
 from rrvq_receiver.copies.preview import Run
 from rrvq_receiver.copies.stretch import SLIP_FRAMES, Pairing, Stretch
 from rrvq_receiver.copies.surveying import (
@@ -30,19 +31,18 @@ from rrvq_receiver.copies.surveying import (
     Failure,
     Survey,
     calibrate,
+    is_credible,
     pair,
     survey,
     telling_picture,
 )
 
 # A survey costs about a kilobyte, so after one has failed the next waits for so many pictures.
-SEARCH_EVERY, RECOVER_EVERY, FOREIGN_EVERY = 15, 60, 120
+SEARCH_EVERY, RECOVER_EVERY, FOREIGN_EVERY = 15, 60, 60
 # Another place or calibration is adopted if it leaves less than this share of the coarse MSE.
 _ADOPTED_SHARE = 0.3
 # Signatures wrap, so unrelated pictures have a coarse MSE of 170 to 340. Damage seldom has this.
 _UNRELATED_MSE = 80
-# Noise alone moves a frozen picture's coarse values by no more than this mean square.
-FROZEN_STEP = 0.06
 _NEXT, _FAR = np.array([-1, 1]), np.array([-12, -6, 6, 12])
 
 
@@ -77,6 +77,8 @@ class CopyMatcher(Matcher):
         self._exact = self._unique = False
         self._anew = self._still_is_over = False
         self._leapt: list[Announced] = []
+        # The coarse values of the picture that would be on screen in a freeze.
+        self._held = np.zeros(COARSE)
         self._before: Run = ()
         self._latest: Run = ()
 
@@ -142,10 +144,14 @@ class CopyMatcher(Matcher):
         self._unsurveyed, self._still_is_over = 0, False
         near = None if self._live else self._not_before
         found = yield from survey(run, self._seed, near, self.calibration)
-        if isinstance(found, Survey):
+        if not isinstance(found, Survey):
+            if found is Failure.FOREIGN and all(each.whole for each in run):
+                self.lock = Lock.FOREIGN
+        elif self.lock is Lock.FOREIGN and found.pairing.own[0] > alarm_level(found.pairing.typical):
+            # The run's first pictures are still the other channel's.
+            self._unsurveyed = FOREIGN_EVERY - LEAST_PICTURES
+        else:
             self._adopt(found)
-        elif found is Failure.FOREIGN and all(each.whole for each in run):
-            self.lock = Lock.FOREIGN
 
     def _adopt(self, found: Survey) -> None:
         self._window, self._anew, self._exact = found.stretch, True, False
@@ -165,24 +171,26 @@ class CopyMatcher(Matcher):
         column = int(pairing.columns[0])
         stretch.at -= pairing.times[min(column + slip, len(pairing.times) - 1)]
         stretch.at += pairing.times[column]
-        if not self._exact:
+        if not self._exact or pairing.repeats(slip, level):
             self._anew = True
             while stretch.past and stretch.first > pairing.frames[0].frame + column + slip:
                 stretch.rewind()
         return True
 
     def _is_lost(self, pairing: Pairing) -> bool:
-        """Whether no picture of the run fits, and it is time to ask why."""
+        """Whether most of the run does not fit, and it is time to ask why."""
         run, own = pairing.run, pairing.own
         most = alarm_level(self.comparer.level(pairing))
-        if own[0] <= most or len(run) < LEAST_PICTURES or np.mean(own <= most) > 0.1:
+        if own[0] <= most:
+            self._held = pairing.coarse[0]
+        if own[0] <= most or len(run) < LEAST_PICTURES or pairing.typical <= most:
             return False
         if not np.isfinite(own).any():
             moving = not self._is_frozen(run)
             return moving and self._unsurveyed >= SEARCH_EVERY
         if self.lock is Lock.AMBIGUOUS or self._follower.given_up:
             return self._unsurveyed >= SEARCH_EVERY
-        if self._is_frozen(run[:LEAST_PICTURES]):
+        if np.mean((pairing.coarse[0] - self._held) ** 2) <= 2 * FROZEN_STEP:
             return False
         worse = np.median(own) > _UNRELATED_MSE > 2 * self._surveyed_mse
         return run[0].whole and (worse or self._unsurveyed >= RECOVER_EVERY)
@@ -197,7 +205,7 @@ class CopyMatcher(Matcher):
         """The pictures lie otherwise, or are elsewhere, or are another channel's, or damaged."""
         run, stretch, calibration = pairing.run, self._window, self.calibration
         assert isinstance(stretch, Stretch) and calibration
-        before = _typical(pairing)
+        before = pairing.typical
         self._unsurveyed, self._surveyed_mse = 0, before
         here: Calibrated | Failure = Failure.UNKNOWN
         if len(rows := np.flatnonzero(np.isfinite(pairing.own))):
@@ -207,13 +215,19 @@ class CopyMatcher(Matcher):
             )
         if isinstance(here, Calibrated) and self._mends(here, pairing):
             return
+        placed = isinstance(here, Calibrated) and is_credible(pairing, 0)
+        if placed and self.lock is Lock.LOCKED:
+            return
         due = pairing.frames[pairing.columns[0]].frame
         found = yield from survey(run, self._seed, due, calibration)
-        if isinstance(found, Survey) and _typical(found.pairing) < _ADOPTED_SHARE * before:
+        if isinstance(found, Survey) and found.pairing.typical < _ADOPTED_SHARE * before:
             self._surveyed_mse = 0
             yield from self._leap(stretch, found)
         elif self.lock is Lock.AMBIGUOUS:
             self.release()
+        elif self._is_frozen(run[:LEAST_PICTURES]):
+            # A box that has no signal shows black, or a notice.
+            self._held, self._unsurveyed = pairing.coarse[0], RECOVER_EVERY - LEAST_PICTURES
         elif here is Failure.FOREIGN and not isinstance(found, Survey):
             self.release(Lock.FOREIGN if found is Failure.FOREIGN else Lock.SEARCHING)
 
@@ -221,16 +235,15 @@ class CopyMatcher(Matcher):
         """Take a new calibration if the run fits under it."""
         run, frames, times = pairing.run, pairing.frames, pairing.times
         after = Pairing(run, frames, times, here.calibration, self._seed)
-        mends = _typical(after) <= min(4 * here.even + 0.02, _ADOPTED_SHARE * _typical(pairing))
-        if mends and here.calibration.place == getattr(self.calibration, "place", None):
+        mends = after.typical <= min(4 * here.spread.even + 0.02, _ADOPTED_SHARE * pairing.typical)
+        if mends:
             self._surveyed_mse = 0
             self._recalibrate(here, after)
-            return True
-        return False
+        return mends
 
     def _leap(self, stretch: Stretch, found: Survey) -> Asking[None]:
         frames = found.stretch.first - stretch.first
-        if frames < -SLIP_FRAMES // 10 and self._is_frozen(found.pairing.run):
+        if frames < 0 and found.ambiguous and self._is_frozen(found.pairing.run):
             # A frozen picture would fit the same still of the reference for ever.
             self.release()
             self._still_is_over = True
@@ -279,8 +292,3 @@ class CopyMatcher(Matcher):
         level = self.comparer.level(pairing)
         gains = pairing.advantages(slips, level, alarm_level(level), len(pairing.run))
         return bool(gains.mean(axis=1).max() < -np.log(1.3))
-
-
-def _typical(pairing: Pairing) -> float:
-    """A coarse MSE that some damaged pictures do not raise."""
-    return float(np.quantile(np.minimum(pairing.own, 1e3), 0.4))

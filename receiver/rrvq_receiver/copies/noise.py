@@ -7,28 +7,53 @@ from __future__ import annotations
 
 from collections import deque
 from statistics import fmean, median
+from typing import NamedTuple
 
 import numpy as np
 
 # An encoder's worst frames have about 10 times its usual error, and 8 values may triple that.
 ALARM_RATIO = 30
+# An error that lasts need be no more than this, if a sketch then shows it to be local.
+LASTING_RATIO = 5
 # Where the home knows that a loss may have reached a picture, this is enough.
 LOSS_RATIO = 2
-# No smaller error is an alarm: in standard definition, one macroblock that is off by 15 levels.
-LEAST_ALARM = 0.15
+# No smaller error is an alarm: in standard definition, one macroblock that is off by 20 levels.
+LEAST_ALARM = 0.25
+# Noise alone moves a frozen picture's coarse values by no more than this mean square.
+FROZEN_STEP = 0.06
 _FLOOR = 0.004
 _MEMORY_FRAMES, _STEADY_FRAMES = 120, 60
 # A cell is blemished if its squared error is this far above the median one, and above a floor.
 _BLEMISH_RATIO, _LEAST_BLEMISH = 50, 0.3
+# Compression does move a cell's mean by 2 grey levels, but hardly by 4.
+_SPOTLESS, _SURE_BLEMISH = 2**2, 4**2
+# Certain damage has raised the mean squared error of all the cells by this much.
+_DOMINANT_RATIO = 3
 # Of damage, about this share of the fine MSE shows in the coarse one.
 _DAMAGE_SHARE = 0.3
 
 
-def even_noise(errors: np.ndarray, macroblocks_per_cell: float) -> float:
-    """The coarse MSE of those cells of a sketch that no local damage has hit."""
-    squares = errors**2
-    sound = squares <= _BLEMISH_RATIO * np.median(squares) + _LEAST_BLEMISH
-    return float(squares[sound].mean()) * macroblocks_per_cell
+class Spread(NamedTuple):
+    """How a picture's error is spread over the cells of a sketch.
+
+    `even` is the coarse MSE of the cells that no local damage has hit. A `blemished` picture has
+    such damage for certain, and a `spotless` one has no cell that is far off.
+    """
+
+    even: float
+    blemished: bool
+    spotless: bool
+
+    @classmethod
+    def of(cls, errors: np.ndarray, macroblocks_per_cell: float) -> Spread:
+        squares = errors**2
+        sound = squares[squares <= _BLEMISH_RATIO * np.median(squares) + _LEAST_BLEMISH].mean()
+        worst = squares.max()
+        return cls(
+            even=float(sound) * macroblocks_per_cell,
+            blemished=bool(worst > _SURE_BLEMISH and squares.mean() > _DOMINANT_RATIO * sound),
+            spotless=bool(worst < _SPOTLESS),
+        )
 
 
 def may_be_noise(coarse_mse: float, fine_mse: float) -> bool:
@@ -54,7 +79,7 @@ class Noise:
         return fmean(self._fine) if self._fine else self._guessed_mse
 
     def bound(self, even: float, coarse_mse: float, fine_mse: float) -> None:
-        """Take a sketch's `even_noise`, and the errors of its frame."""
+        """Take a sketch's even noise, and the errors of its frame."""
         self._guessed_mse = max(fine_mse - coarse_mse / _DAMAGE_SHARE, 0.1 * fine_mse)
         # Damage that is everywhere leaves no cell to compare with. No encoder gets beyond this.
         self._ceiling = min(even, 0.4 * max(self._guessed_mse, self.steady_mse) ** 0.5)

@@ -113,6 +113,11 @@ class Pairing:
         self.columns, self.own = self._pairs[rows, choice], errors[rows, choice]
         self.reached = self._reached.any(axis=1)
 
+    @property
+    def typical(self) -> float:
+        """A coarse MSE of the run that some damaged pictures do not raise."""
+        return float(np.quantile(np.minimum(self.own, 1e3), 0.4))
+
     def yields_its_frame(self) -> bool:
         """Whether a later picture of a faster copy shows the first one's frame better."""
         column = self.columns[0]
@@ -153,6 +158,13 @@ class Pairing:
         # In a scene that repeats, the smallest slip is the likeliest.
         good = slips[merit >= 0.9 * merit.max()]
         return int(good[np.abs(good).argmin()])
+
+    def repeats(self, slip: int, level: float) -> bool:
+        """Whether the pictures before the run would have fitted that slip as well."""
+        before = np.arange(self.columns[0] - _SLIP_PICTURES, self.columns[0])
+        before = before[(before >= 0) & (before + slip >= 0) & (before + slip < len(self.frames))]
+        apart = self.differences[0, before + slip] - self.differences[0, before]
+        return len(before) > 0 and bool(np.median((apart**2).mean(axis=1)) <= 2 * level)
 
     def steps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """From each picture to the next: how far it moves, its frame does, and the two differ.

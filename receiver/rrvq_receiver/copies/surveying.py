@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rrvq_common.reference.seeking import MOST_OFFSET_FRAMES
 from rrvq_common.reference.signature import sketch_edges
-from rrvq_receiver.copies.calibration import Calibration, Size
+from rrvq_receiver.copies.calibration import GREY, UNCHANGED, Calibration, Levels, Size
 from rrvq_receiver.copies.fitting import (
     Cells,
     Fit,
@@ -20,7 +20,7 @@ from rrvq_receiver.copies.fitting import (
     macroblocks_per_cell,
     misfit,
 )
-from rrvq_receiver.copies.noise import LEAST_ALARM, even_noise
+from rrvq_receiver.copies.noise import LEAST_ALARM, Spread
 from rrvq_receiver.copies.preview import Previewed, Run
 from rrvq_receiver.copies.questions import Asking, Seek, Sketch, Sought
 from rrvq_receiver.copies.stretch import Pairing, Stretch
@@ -33,6 +33,8 @@ _SOUGHT_PICTURES = 12
 _UNRELATED_SHARE = 0.25
 # The place that the search gives may be this many frames off in a slow scene.
 _NEIGHBOURS = 4
+# A plainer calibration is kept if it leaves no more than this times the coarse MSE.
+_PLAINER_RATIO, _SLIGHT_GAIN = 1.5, 0.05
 
 
 class Failure(Enum):
@@ -44,10 +46,10 @@ class Failure(Enum):
 
 
 class Calibrated(NamedTuple):
-    """A calibration, the `even_noise` that it leaves, and the place in the run of its picture."""
+    """A calibration, the spread of the error that it leaves, and its picture's row in the run."""
 
     calibration: Calibration
-    even: float
+    spread: Spread
     row: int
 
 
@@ -120,8 +122,9 @@ def _attempt(
     lead = (sought.frame - stretch.first) * form.duration
     stretch.at = run[start].at - lead + run[found.row].at - run[row].at
     pairing = yield from _refined(run, stretch, found, seed)
-    if pairing is None or not is_credible(pairing, found.even):
+    if pairing is None or not is_credible(pairing, found.spread.even):
         return Failure.UNKNOWN
+    found, pairing = plainest(found, pairing, guess, seed)
     for _ in range(pairing.columns[0]):
         stretch.pop()
     return Survey(found, stretch, pairing, sought.ambiguous)
@@ -174,16 +177,16 @@ def calibrate(
     fit, index = best
     if fit.misfit > _UNRELATED_SHARE * misfit(sketch - np.median(sketch)) + 0.3:
         return Failure.FOREIGN
-    even = even_noise(fit.errors, macroblocks_per_cell(guess.reference))
-    return Calibrated(fit.calibration, even, index)
+    spread = Spread.of(fit.errors, macroblocks_per_cell(guess.reference))
+    return Calibrated(fit.calibration, spread, index)
 
 
-def inspect(each: Previewed, frame: int, calibration: Calibration) -> Asking[float | None]:
-    """The `even_noise` of one picture, under the calibration as it is."""
+def inspect(each: Previewed, frame: int, calibration: Calibration) -> Asking[Spread | None]:
+    """The spread of one picture's error, under the calibration as it is."""
     if (sketch := (yield from _sketch(frame, calibration.reference))) is None:
         return None
     errors = Cells(each.luma, calibration.for_size(Size.of(each.picture))).errors(sketch)
-    return even_noise(errors, macroblocks_per_cell(calibration.reference))
+    return Spread.of(errors, macroblocks_per_cell(calibration.reference))
 
 
 def _sketch(frame: int, size: Size) -> Asking[np.ndarray | None]:
@@ -198,12 +201,29 @@ def _refined(run: Run, stretch: Stretch, found: Calibrated, seed: int) -> Asking
     if (pairing := (yield from pair(run, stretch, found.calibration, seed))) is None:
         return None
     slips = np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)
-    most = 10 * found.even + LEAST_ALARM
+    most = 10 * found.spread.even + LEAST_ALARM
     merit = pairing.advantages(slips, 0.004, most, len(run)).mean(axis=1)
     if merit.max() > 0.02 and (slip := int(slips[merit.argmax()])):
         stretch.at -= slip * pairing.frames[pairing.columns[0]].duration
         return (yield from pair(run, stretch, found.calibration, seed))
     return pairing
+
+
+def plainest(
+    found: Calibrated, pairing: Pairing, guess: Calibration, seed: int
+) -> tuple[Calibrated, Pairing]:
+    """Drop what the whole run does not bear out. An encoder may lag in a fade or a pan."""
+    gain, offset = found.calibration.levels
+    rounded = Levels(1, round(offset + (gain - 1) * GREY))
+    slight = abs(gain - 1) < _SLIGHT_GAIN
+    changes: list[dict[str, Any]] = [{"place": guess.place}]
+    changes += [{"levels": rounded}] * slight + [{"levels": UNCHANGED}] * (abs(offset) < 4)
+    for change in changes:
+        if (plainer := replace(found.calibration, **change)) != found.calibration:
+            other = Pairing(pairing.run, pairing.frames, pairing.times, plainer, seed)
+            if other.typical < _PLAINER_RATIO * pairing.typical:
+                found, pairing = found._replace(calibration=plainer), other
+    return found, pairing
 
 
 def is_credible(pairing: Pairing, even: float) -> bool:

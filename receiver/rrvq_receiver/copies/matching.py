@@ -14,8 +14,8 @@ import numpy as np
 from rrvq_common.media.timeline import DARK_S
 from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
-from rrvq_receiver.alignment.following import LONGEST_GAP_FRAMES
 from rrvq_common.reference.signature import COARSE
+from rrvq_receiver.alignment.following import LONGEST_GAP_FRAMES
 from rrvq_receiver.alignment.matches import Basis, Lock, Match, Miss
 from rrvq_receiver.alignment.matching import Matcher
 from rrvq_receiver.alignment.questions import Asking
@@ -24,7 +24,7 @@ from rrvq_receiver.copies.calibration import Calibration
 from rrvq_receiver.copies.comparing import CopyComparer
 from rrvq_receiver.copies.noise import FROZEN_STEP, alarm_level
 from rrvq_receiver.copies.preview import Run
-from rrvq_receiver.copies.stretch import SLIP_FRAMES, Pairing, Stretch
+from rrvq_receiver.copies.stretch import Pairing, Stretch
 from rrvq_receiver.copies.surveying import (
     LEAST_PICTURES,
     Calibrated,
@@ -147,7 +147,9 @@ class CopyMatcher(Matcher):
         if not isinstance(found, Survey):
             if found is Failure.FOREIGN and all(each.whole for each in run):
                 self.lock = Lock.FOREIGN
-        elif self.lock is Lock.FOREIGN and found.pairing.own[0] > alarm_level(found.pairing.typical):
+        elif self.lock is Lock.FOREIGN and found.pairing.own[0] > alarm_level(
+            found.pairing.typical
+        ):
             # The run's first pictures are still the other channel's.
             self._unsurveyed = FOREIGN_EVERY - LEAST_PICTURES
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from enum import Enum
 from pathlib import Path
 
 import av
@@ -18,24 +19,34 @@ _SLICE_TYPES = (1, 5)
 _MACROBLOCK = 16
 
 
+class Hole(Enum):
+    """What a decoder shows in the place of a lost slice."""
+
+    BLACK = "black"
+    STALE = "from an older picture"
+    CONCEALED = "concealed"
+
+
 @dataclass(frozen=True)
 class Conditions:
-    """Whether a codec smooths the edges of blocks, and whether its decoder conceals a hole.
+    """Whether a codec smooths the edges of blocks, and what its decoder does about a loss."""
 
-    Without concealment a hole keeps what the decoder's buffer held: black, or an older picture.
-    """
-
-    name: str
     loop_filter: bool
-    concealment: bool
+    hole: Hole
+
+    @property
+    def name(self) -> str:
+        whose = {PAPERS: " (the papers' conditions)", OURS: " (ours)"}.get(self, "")
+        loop_filter = "Loop filter" if self.loop_filter else "No loop filter"
+        return f"{loop_filter}, holes {self.hole.value}{whose}"
 
 
-PAPERS = Conditions("The papers' conditions: neither", loop_filter=False, concealment=False)
-OURS = Conditions("Ours: loop filter and concealment", loop_filter=True, concealment=True)
+PAPERS = Conditions(loop_filter=False, hole=Hole.BLACK)
+OURS = Conditions(loop_filter=True, hole=Hole.CONCEALED)
 CONDITIONS = (
     PAPERS,
-    Conditions("Loop filter alone", loop_filter=True, concealment=False),
-    Conditions("Concealment alone", loop_filter=False, concealment=True),
+    Conditions(loop_filter=False, hole=Hole.STALE),
+    Conditions(loop_filter=False, hole=Hole.CONCEALED),
     OURS,
 )
 
@@ -75,9 +86,13 @@ def decoded(pictures: list[bytes], conditions: Conditions) -> list[np.ndarray]:
     """The luma of each coded picture: uint8 (rows, columns)."""
     decoder = av.CodecContext.create("h264", "r")
     decoder.thread_count = 1
-    decoder.options = {"flags": "+output_corrupt"} | ({} if conditions.concealment else {"ec": "0"})
+    unconcealed = {} if conditions.hole is Hole.CONCEALED else {"ec": "0"}
+    decoder.options = {"flags": "+output_corrupt", **unconcealed}
     packets = (*map(av.Packet, pictures), None)
-    return [read_planes(frame)[0][0].copy() for each in packets for frame in decoder.decode(each)]
+    frames = (frame for packet in packets for frame in decoder.decode(packet))
+    # A hole keeps what its buffer held. While we hold every frame, each buffer is new and zero.
+    held = list(frames) if conditions.hole is Hole.BLACK else frames
+    return [read_planes(frame)[0][0].copy() for frame in held]
 
 
 def true_mse(shown: np.ndarray, sent: np.ndarray) -> float:

@@ -156,6 +156,10 @@ def morais_figures(clips: Sequence[Path], conditions: Conditions) -> list[float]
     def crossed(folds: np.ndarray) -> np.ndarray:
         found = np.zeros(len(folds))
         for own in (folds == fold for fold in set(folds)):
+            if not np.ptp(targets[~own]):
+                # As when all are ruined: there is nothing to learn, and the SVR would refuse.
+                found[own] = targets[~own][0]
+                continue
             svr = fit(features[~own], targets[~own])
             found[own] = [svr.score(each) for each in features[own]]
         return found

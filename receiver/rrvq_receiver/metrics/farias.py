@@ -12,18 +12,18 @@ Where we had to choose:
 The blockiness of each test clip in Min's experiment (`rrvq lab spatial-metrics CLIPS`):
 
     Clip             QP 15  QP 45  Lost slices
-    bbb_720p25       1.09   1.44   1.21
-    blocks_720p30    1.02   1.54   1.07
-    city_720x405p25  1.13   1.24   1.14
-    dog_720p30       1.04   1.52   1.12
-    highway_540p25   1.13   1.85   1.17
-    juggle_720p24    1.03   1.47   1.05
+    bbb_720p25       1.10   1.48   1.17
+    blocks_720p30    1.02   1.57   1.06
+    city_720x405p25  1.13   1.24   1.13
+    dog_720p30       1.04   1.56   1.14
+    highway_540p25   1.14   1.71   1.20
+    juggle_720p24    1.03   1.46   1.06
 
 Means, and correlations with the true damage, in the experiment of
 docs/method/spatial-metrics.md#loss:
 
     Value                 No loss  8.1% loss    Pearson   Spearman  Pearson within a clip
-    farias_blockiness       1.123      1.179      0.270      0.275                  0.280
+    farias_blockiness       1.120      1.147      0.197      0.207                  0.202
 """
 
 from __future__ import annotations

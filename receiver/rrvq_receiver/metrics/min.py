@@ -2,29 +2,26 @@
 
 Where we had to choose:
 
-- Eq. 2 is |M_B − M_C| − 4 |M_B − M_A| > 1, since the printed form marks blocks without an edge. The
-  floor of 1 was the best of 0 to 12.
+- Eq. 2 is |M_B − M_C| − 4 |M_B − M_A| > 6, since the printed form marks blocks without an edge. The
+  floor of 6 was the best of 0 to 12 on the tuning clips, without a loop filter.
 - T1 = 100 and T2 = 15 are counts, so pictures above 720×480 are scaled to its 1350 blocks.
 - Blocks on a partition's border are shared, so an even map has no variance.
 - The last row and partial blocks are never blocky, having nothing to compare.
 - A second takes its samples' commonest verdict, and the graver in a tie.
 
-On the tuning clips the mean of sensitivity and specificity is 54.6%. Searching T1 and T2 too
-reaches 61.5%, but with a T2 below the median of clean frames, so the paper's values stay.
-
 Means, and correlations with the true damage, in the experiment of
 docs/method/spatial-metrics.md#loss:
 
     Value                 No loss  8.1% loss    Pearson   Spearman  Pearson within a clip
-    min_blocky_share        0.052      0.052      0.244      0.254                  0.081
-    min_verdict             1.214      1.238      0.086      0.085                 -0.031
+    min_blocky_share        0.025      0.023      0.237      0.304                  0.129
+    min_verdict             0.548      0.548      0.258      0.269                  0.045
 
-In Min's experiment, which that page describes too:
+In Min's experiment with lost datagrams, which that page describes too:
 
     Verdict       Frames  Sensitivity, %  Specificity, %
-    none             180             3.3            93.1
-    compression      180            56.1             9.6
-    transmission     360             7.8            83.3
+    none             180            48.3            50.9
+    compression      180            43.3            48.9
+    transmission     360             0.6            96.7
 """
 
 from __future__ import annotations

@@ -14,13 +14,13 @@ Means, and correlations with the true damage, in the experiment of
 docs/method/spatial-metrics.md#loss (* with eq. 14 as printed):
 
     Value                 No loss  8.1% loss    Pearson   Spearman  Pearson within a clip
-    morais_score            4.663      6.400      0.226      0.189                  0.212
-    morais_8                1.013      1.027      0.238      0.184                  0.192
-    morais_16               1.007      1.013      0.224      0.180                  0.176
-    morais_32               0.992      0.993      0.018     -0.003                  0.094
-    morais_8*               0.969      0.972      0.011     -0.022                  0.003
-    morais_16*              0.982      0.982     -0.012     -0.051                 -0.036
-    morais_32*              0.988      0.991     -0.051     -0.062                 -0.020
+    morais_score            4.567      6.799      0.268      0.129                  0.221
+    morais_8                1.013      1.015      0.177      0.103                  0.101
+    morais_16               1.006      1.008      0.191      0.149                  0.135
+    morais_32               0.993      0.990     -0.055     -0.018                  0.017
+    morais_8*               0.969      0.970     -0.034     -0.062                 -0.044
+    morais_16*              0.982      0.982     -0.022     -0.062                 -0.042
+    morais_32*              0.988      0.988     -0.088     -0.107                 -0.028
 """
 
 from __future__ import annotations

@@ -21,8 +21,8 @@ Means, and correlations with the true damage, in the experiment of
 docs/method/spatial-metrics.md#loss:
 
     Value                 No loss  8.1% loss    Pearson   Spearman  Pearson within a clip
-    neri_vqm                4.720      4.566     -0.562     -0.550                 -0.596
-    neri_distortion         0.009      0.022      0.591      0.590                  0.622
+    neri_vqm                4.719      4.542     -0.557     -0.545                 -0.564
+    neri_distortion         0.009      0.024      0.586      0.591                  0.599
 
 The method must find I-frames from the pictures. Without loss it named 29 frames there, 9 of them
 among the true 78.

@@ -10,6 +10,7 @@ from rrvq_lab.benchmarks import spatial_papers
 from rrvq_lab.benchmarks.lost_slices import (
     OURS,
     PAPERS,
+    Hole,
     coded_pictures,
     decoded,
     true_mse,
@@ -28,8 +29,17 @@ def test_a_lost_slice_is_one_row_of_blocks_and_concealment_mends_it():
     (first, sent), (same, shown) = decoded(pictures, PAPERS), decoded(lossy, PAPERS)
     assert np.array_equal(first, same)
     assert len(set(np.nonzero(sent != shown)[0] // 16)) == 1
-    concealed = decoded(lossy, replace(PAPERS, concealment=True))[1]
+    concealed = decoded(lossy, replace(PAPERS, hole=Hole.CONCEALED))[1]
     assert 0 < 10 * true_mse(concealed, sent) < true_mse(shown, sent)
+
+
+def test_a_hole_is_black_or_stale_however_late_it_comes():
+    pictures = coded_pictures(CLIPS[0], SIZE, 12, 15, 15, PAPERS)
+    pictures[-2:] = with_lost_slices(pictures[-2:], PatternLoss("000010000"), 0)
+    black, stale = (
+        decoded(pictures, replace(PAPERS, hole=h))[-1] for h in (Hole.BLACK, Hole.STALE)
+    )
+    assert [int((~luma.any(axis=1)).sum()) for luma in (black, stale)] == [16, 0]
 
 
 def test_no_picture_is_lost_whole():

@@ -24,7 +24,7 @@ docs/method/spatial-metrics.md#loss:
     neri_vqm                4.719      4.542     -0.557     -0.545                 -0.564
     neri_distortion         0.009      0.024      0.586      0.591                  0.599
 
-The method must find I-frames from the pictures. Without loss it named 29 frames there, 9 of them
+The method must find I-frames from the pictures. Without loss it named 29 frames there, 10 of them
 among the true 78.
 
 The paper's own plots show it following a full-reference metric.

@@ -95,9 +95,10 @@ class SegmentDecoder:
 
     def pause(self) -> Iterator[Decoded]:
         """The pictures that can be put out although no segment follows for now."""
-        if self._run and self._run.demultiplexer.at_pes_end:
+        if self._run and (self._lost or self._run.demultiplexer.at_pes_end):
             yield from self._decode(self._run.release(), self._last)
-        yield from self._placed(self._units.pause())
+        # After a loss no later picture can use the decoder's references, so it may be emptied.
+        yield from self._drain() if self._lost else self._placed(self._units.pause())
 
     def flush(self) -> Iterator[Decoded]:
         yield from self._end_run()
@@ -129,8 +130,11 @@ class SegmentDecoder:
             return
         stamps = [cut.unit.packet.pts for cut in cuts]
         before = [*self._stamps, *(cut.unit.packet.pts for cut in earlier)]
-        steady = not (switched or spliced) and self._is_on_time(stamps)
-        lost = self._lost or (steady and _lacks_frames(before, stamps))
+        jumped = not (switched or spliced) and self._has_jumped(fetched.segment, stamps)
+        lost = self._lost or (not (switched or spliced or jumped) and _lacks_frames(before, stamps))
+        if jumped:
+            # Either a discontinuity lacks its tag, or a cache has sent another segment's bytes.
+            cuts = [cut._replace(unit=replace(cut.unit, seam=True)) for cut in cuts]
         if lost and not held_whole and not self._lost:
             earlier = [ended_by_loss(cut, whole=False) for cut in earlier]
         yield from self._decode(earlier, self._last)
@@ -143,12 +147,13 @@ class SegmentDecoder:
         self._last = _Origin(fetched.segment, _earliest(stamps))
         yield from self._decode(cuts, self._last)
 
-    def _is_on_time(self, stamps: Sequence[int | None]) -> bool:
-        """Whether a segment begins where the last should end, and not after a jump of the clock."""
+    def _has_jumped(self, segment: Segment, stamps: Sequence[int | None]) -> bool:
+        """Whether a segment's clock is not where the playlist's times put it."""
         last, first = self._last, _earliest(stamps)
         if last is None or last.pts is None or first is None:
             return False
-        return ticks_between(last.pts, first) / CLOCK_HZ < last.segment.duration_s + _ROUNDING_S
+        stamped_s = ticks_between(last.pts, first) / CLOCK_HZ
+        return stamped_s <= 0 or stamped_s > segment.start_s - last.segment.start_s + _ROUNDING_S
 
     def _unpack(self, fetched: Fetched, *, is_transport: bool) -> Unpacked:
         start_bytes, data = self._units.read_bytes, fetched.data

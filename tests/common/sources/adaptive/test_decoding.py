@@ -115,10 +115,11 @@ def test_a_short_segment_before_a_discontinuity_is_not_trusted():
     assert [bool(each.ancestry.health) for each in found] == [True] + [False] * SEGMENT_FRAMES
 
 
-def test_a_jump_of_the_clock_without_a_tag_is_no_loss():
+def test_a_jump_of_the_clock_without_a_tag_is_suspect_but_no_loss():
     later = MP4.replace("s.m3u8", "-output_ts_offset 9 s.m3u8")
     found = pictures([fetched(MP4, 0), fetched(later, 1)])
-    assert found[10].pts - found[9].pts > 90_000 and is_clean(found)
+    assert found[10].pts - found[9].pts > 90_000 and not any(each.shows_loss for each in found)
+    assert [each.ancestry.health for each in found] == [Health.WHOLE] * 10 + [Health.SUSPECT] * 10
 
 
 def test_a_lost_packet_is_counted_and_damages_its_segment_alone():
@@ -137,6 +138,17 @@ def test_a_pause_gives_a_segments_last_pictures_once(options):
         assert [each.segment.number for each in found[-SEGMENT_FRAMES:]] == [count - 1] * 10
     found += decoder.flush()
     assert digests(each.picture for each in found) == digests(pictures(whole(options)))
+
+
+@pytest.mark.parametrize("options", [TS, MP4])
+def test_a_pause_after_a_stump_holds_nothing_back(options):
+    first, second, third, _ = whole(options)
+    stump = fetched(options, 1, spoil=lambda data: data[:700], fault=Fault.SHORT)
+    decoder, sent = SegmentDecoder(), digests(pictures([first, second, third]))
+    before = [*decoder.push(first), *decoder.push(stump), *decoder.pause()]
+    after = [each.picture for each in (*decoder.push(third), *decoder.flush())]
+    assert digests(each.picture for each in before[:10]) == sent[:10]
+    assert digests(after) == sent[20:] and after[0].shows_loss
 
 
 def test_negative_composition_offsets_keep_one_clock():

@@ -20,6 +20,7 @@ from rrvq_headend.channels.announcing import announce
 from rrvq_headend.channels.archive import Archive
 from rrvq_headend.channels.extraction import PixelExtractor
 from rrvq_headend.channels.recorder import Recorder
+from rrvq_headend.channels.signing import Signatures
 from rrvq_headend.rpc import reference_service
 from rrvq_receiver import session
 from rrvq_receiver.client import link
@@ -71,12 +72,17 @@ class _Feed:
         since_s = arrivals[0][0]
         timed = (pair for pair in timed_events(arrivals, until_s) if pair[0] >= since_s)
         events = (clock.update(s=s) or event for s, event in timed)
-        frames = announce(events, PixelExtractor(SCHEME), self.recorder)
+        self.signatures = Signatures(SCHEME.seed, live=True, now_s=lambda: self._fed_s)
+        # The frames are announced beforehand, but signed only when they are due.
+        self._pictures = {}
+        later = SimpleNamespace(offer=lambda each, p: self._pictures.update({each.frame: p}))
+        frames = announce(events, PixelExtractor(SCHEME, signatures=later), self.recorder)
         self._due = deque((clock["s"], *each) for each in frames)
 
     def run_to(self, now_s):
         while self._due and self._due[0][0] <= now_s:
             self._fed_s, *each = self._due.popleft()
+            self.signatures.offer(each[0], self._pictures[each[0].frame])
             self.archive.append(*each)
         self.age_s = now_s - self._fed_s
 
@@ -89,7 +95,8 @@ class Broadcast:
 
     live = True
 
-    def __init__(self, monkeypatch):
+    def __init__(self, monkeypatch, copy=False):
+        self._copy = copy
         self.now_s = self.longest_backlog_s = self.backlog_s = 0
         self.stalled = False
         self.frames, self.seconds, self.written_s = [], [], {}
@@ -122,7 +129,7 @@ class Broadcast:
             link.connect(f"127.0.0.1:{self._port}") as self._connection,
             closing(link.Link(self._connection, "test")) as self.link,
         ):
-            measure(self, self.link, None, OutputPaths(), self._keep)
+            measure(self, self.link, None, OutputPaths(), self._keep, copy=self._copy)
         return self
 
     def events(self):

@@ -22,6 +22,9 @@ from rrvq_receiver.copies.matching import Absence, CopyMatcher, Placed
 from rrvq_receiver.copies.preview import Preview
 from rrvq_receiver.frames import CopyView, Slot
 
+_NO_SIGNATURES = (
+    "the headend has no signatures for --copy: it is too old, or the channel is HLS or DASH"
+)
 log = logging.getLogger(__name__)
 
 
@@ -69,7 +72,7 @@ class CopyAligner(Aligner):
         scheme = self._link.scheme
         if scheme and not self._link.signatures:
             if not self._told_of_headend:
-                log.warning("measuring without a reference: --copy needs a newer headend")
+                log.warning("measuring without a reference: %s", _NO_SIGNATURES)
             self._placer, self._told_of_headend = None, True
         elif scheme and self._matcher is not self._placer:
             known = self._placer.calibration if self._placer else None

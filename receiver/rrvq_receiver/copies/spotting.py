@@ -42,7 +42,7 @@ class CopySpotter:
     def _look(self, seed: int) -> None:
         run, self._preview = list(self._preview.run), Preview()
         self._inquiry.forget()
-        found = self._inquiry.run(survey(run, seed, None), None)
+        found = self._inquiry.run(survey(run, seed, None), run[-1].picture.arrival_s)
         self._looks += 1
         if isinstance(found, Survey):
             self._looks = MOST_LOOKS

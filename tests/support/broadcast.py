@@ -64,6 +64,7 @@ class _Feed:
     """A headend's channel whose input arrives by the broadcast's clock."""
 
     progress, scheme, name = pb.PROGRESS_LIVE, SCHEME, "test"
+    renditions = ()
 
     def __init__(self, arrivals, until_s):
         self.archive, self.age_s, self._fed_s = Archive(live=True), math.inf, -math.inf
@@ -108,7 +109,7 @@ class Broadcast:
         monkeypatch.setattr(session, "CLOCK", Clock(clock.time, clock.monotonic))
         monkeypatch.setattr(reference_service, "_wait", self._wait)
         monkeypatch.setattr(server, "STOP_GRACE_S", 0.05)
-        monkeypatch.setattr(server, "Channel", lambda *_, **__: self._feed)
+        monkeypatch.setattr(server, "_open_channel", lambda *_, **__: self._feed)
 
     def start_headend(self, arrivals):
         self._feed = _Feed(arrivals, arrivals[-1][0] + 2)

@@ -185,6 +185,9 @@ class CopyMatcher(Matcher):
         most = alarm_level(self.comparer.level(pairing))
         if own[0] <= most:
             self._held = pairing.coarse[0]
+            if pairing.typical <= most:
+                # Only a trouble that goes on has to wait for its next survey.
+                self._unsurveyed = RECOVER_EVERY
         if own[0] <= most or len(run) < LEAST_PICTURES or pairing.typical <= most:
             return False
         if not np.isfinite(own).any():

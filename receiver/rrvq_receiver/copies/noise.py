@@ -29,8 +29,8 @@ _BLEMISH_RATIO, _LEAST_BLEMISH = 50, 0.3
 _SPOTLESS, _SURE_BLEMISH = 2**2, 4**2
 # Certain damage has raised the mean squared error of all the cells by this much.
 _DOMINANT_RATIO = 3
-# Of damage, about this share of the fine MSE shows in the coarse one.
-_DAMAGE_SHARE = 0.3
+# About these shares of the fine MSE show in the coarse one.
+_DAMAGE_SHARE, _NOISE_SHARE = 0.3, 0.04
 
 
 class Spread(NamedTuple):
@@ -80,9 +80,10 @@ class Noise:
 
     def bound(self, even: float, coarse_mse: float, fine_mse: float) -> None:
         """Take a sketch's even noise, and the errors of its frame."""
-        self._guessed_mse = max(fine_mse - coarse_mse / _DAMAGE_SHARE, 0.1 * fine_mse)
+        undamaged_mse = max(fine_mse - coarse_mse / _DAMAGE_SHARE, 0.1 * fine_mse)
+        self._guessed_mse = min(undamaged_mse, even / _NOISE_SHARE + 1)
         # Damage that is everywhere leaves no cell to compare with. No encoder gets beyond this.
-        self._ceiling = min(even, 0.4 * max(self._guessed_mse, self.steady_mse) ** 0.5)
+        self._ceiling = min(even, 0.4 * max(undamaged_mse, self.steady_mse) ** 0.5)
 
     def learn(self, coarse_mse: float, fine_mse: float) -> None:
         """Take a frame that is without damage."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum, auto
 from typing import Any, NamedTuple
@@ -77,7 +76,8 @@ def survey(
     if form is None:
         return Failure.UNKNOWN
     failure = Failure.FOREIGN
-    for guess in _guesses(run, form, known):
+    for each in _guesses(run, form.size, known):
+        guess = replace(each, interlaced=form.interlaced)
         for start in range(2 if form.duration > 1.5 * run[0].picture.usual_duration else 1):
             found = yield from _attempt(run, start, guess, form, seed, near)
             if isinstance(found, Survey):
@@ -86,17 +86,16 @@ def survey(
     return failure
 
 
-def _guesses(run: Run, form: Sought, known: Calibration | None) -> Iterator[Calibration]:
+def _guesses(run: Run, reference: Size, known: Calibration | None) -> list[Calibration]:
+    """The known calibration first, and each way for the pictures to lie once."""
     size = Size.of(run[0].picture)
     lumas = [each.luma for each in run[::4] if Size.of(each.picture) == size]
-    found = guesses(lumas, form.size)
-    if known and known.reference == form.size:
-        found = [known.for_size(size), *found]
-    tried = set()
-    for guess in found:
-        if (guess.crop, guess.place) not in tried:
-            tried.add((guess.crop, guess.place))
-            yield replace(guess, interlaced=form.interlaced)
+    found = guesses(lumas, reference)
+    if known is None or known.reference != reference:
+        return found
+    known = known.for_size(size)
+    others = (each for each in found if (each.crop, each.place) != (known.crop, known.place))
+    return [known, *(replace(each, interlaced=known.interlaced) for each in others)]
 
 
 def _attempt(
@@ -175,6 +174,11 @@ def calibrate(
                 best = fit, index
     assert best is not None
     fit, index = best
+    # Thin bars do not keep the search from the right place, so its guess may still be wrong.
+    for other in _guesses(run, guess.reference, guess)[1:]:
+        own = other.for_size(Size.of(run[index].picture))
+        if is_better(found := Cells(run[index].luma, own).fit(sketch), fit):
+            fit = found
     if fit.misfit > _UNRELATED_SHARE * misfit(sketch - np.median(sketch)) + 0.3:
         return Failure.FOREIGN
     spread = Spread.of(fit.errors, macroblocks_per_cell(guess.reference))
@@ -216,7 +220,7 @@ def plainest(
     gain, offset = found.calibration.levels
     rounded = Levels(1, round(offset + (gain - 1) * GREY))
     slight = abs(gain - 1) < _SLIGHT_GAIN
-    changes: list[dict[str, Any]] = [{"place": guess.place}]
+    changes: list[dict[str, Any]] = [{"crop": guess.crop, "place": guess.place}]
     changes += [{"levels": rounded}] * slight + [{"levels": UNCHANGED}] * (abs(offset) < 4)
     for change in changes:
         if (plainer := replace(found.calibration, **change)) != found.calibration:

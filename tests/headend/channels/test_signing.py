@@ -60,7 +60,8 @@ def test_a_file_is_signed_when_asked_unless_it_has_changed(replaced, tmp_path, c
 
 
 @pytest.mark.parametrize(
-    ("pictures", "offsets"), [(2, [0]), (33, range(33)), (2, [1, 2]), (3, [0, 2, 1]), (2, [0, 2**31])]
+    ("pictures", "offsets"),
+    [(2, [0]), (33, range(33)), (2, [1, 2]), (3, [0, 2, 1]), (2, [0, 2**31])],
 )
 def test_a_malformed_search_is_refused(pictures, offsets, caplog):
     query = pb.SeekQuery(coarse=np.zeros((pictures, 8), "<i2").tobytes(), offsets=offsets)

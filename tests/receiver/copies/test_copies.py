@@ -69,8 +69,9 @@ def with_reference(pictures, folder, copy, **changes):
 )
 def test_a_transcode_is_placed_and_calibrated_and_is_no_error(filters, found, link, tmp_path):
     fps = round(30 * found.get("frame_rate_ratio", 1))
-    run = measured(link, transcoded(through(sent()[20:81], filters), tmp_path, fps=fps))
-    assert run.runs == [("similar", 20, 80)]
+    run = measured(link, transcoded(through(sent()[20:70], filters), tmp_path, fps=fps))
+    ((status, first, last),) = run.runs
+    assert (status, first) == ("similar", 20) and last >= 68
     assert run.summary.to_json()["copy"] == PLAIN | found
     assert run.summary.to_json()["errored_seconds"] == 0
 

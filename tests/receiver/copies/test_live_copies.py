@@ -76,7 +76,9 @@ def test_an_outage_of_the_headends_own_input_is_nobodys_fault(broadcast, channel
 
 
 @pytest.mark.parametrize(("kind", "vouched"), [("ts", Reception.WHOLE), ("y4m", None)])
-def test_out_of_touch_only_a_bitstream_vouches_for_itself(kind, vouched, broadcast, channel, copies):
+def test_out_of_touch_only_a_bitstream_vouches_for_itself(
+    kind, vouched, broadcast, channel, copies
+):
     broadcast.start_headend(arriving(channel))
     broadcast.receive(arriving(copies[kind], DELAY_S), actions=[(16, broadcast.stop_headend)])
     assert broadcast.statuses()[-2:] == ["similar", "unmeasured"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,18 @@ from rrvq_common.sources.source_spec import scheme_advice
 
 _PERCENT = Percent()
 _POSITIVE = click.FloatRange(0, min_open=True)
+_FOR_HLS = ("line", "renditions", "segment")
+_FOR_DATAGRAMS = (
+    "loss",
+    "burst",
+    "seed",
+    "reorder",
+    "duplicate",
+    "fec",
+    "speed",
+    "ttl",
+    "interface",
+)
 
 
 @click.command()
@@ -71,6 +84,25 @@ _POSITIVE = click.FloatRange(0, min_open=True)
     help="For multicast.  [default: 1]",
 )
 @click.option("--interface", metavar="NAME|ADDRESS", help="Where multicast leaves this machine.")
+@click.option(
+    "--line",
+    metavar="START:SPEED",
+    multiple=True,
+    help="For HLS: from START on, the line carries SPEED, in kbit/s or such as 5M. May be "
+    "repeated.  [default: no limit]",
+)
+@click.option(
+    "--renditions",
+    metavar="HEIGHTS",
+    help="For HLS: such as 720,360,144.  [default: the file's own height, and two below it]",
+)
+@click.option(
+    "--segment",
+    metavar="SECONDS",
+    type=Duration(0.5, 30),
+    default=2,
+    help="For HLS: a segment's length.  [default: 2]",
+)
 def impair(
     source: Path, target: str, loss: str | None, burst: float | None, seed: int, **live: Any
 ) -> None:
@@ -79,19 +111,26 @@ def impair(
     TARGET is a transport stream file, or udp://HOST:PORT or rtp://HOST:PORT to play to in real
     time; the options from --loop on are for playing. Any other SOURCE is remuxed to a transport
     stream first. Whole datagrams of seven packets are lost.
+
+    With http://HOST:PORT, SOURCE is encoded in several renditions and served there as live HLS.
     """
     from rrvq_lab.files import refuse_overwriting
     from rrvq_lab.impair import datagrams
     from rrvq_lab.impair.loss import parse_loss
 
+    if target.lower().startswith(("http://", "https://")):
+        from rrvq_lab.commands.impair_hls import serve_live
+
+        _refuse(_FOR_DATAGRAMS, "does not apply to HLS: use --line or --outage")
+        serve_live(source, target, live)
+        return
+    _refuse(_FOR_HLS, "needs an http:// TARGET")
     if "://" in target:
         _play(source, target, loss or "0", burst, seed, live)
         return
     if advice := scheme_advice(target):
         raise click.UsageError(f"{target} is an address{advice}, or for a file ./{target}")
-    for name in live:
-        if click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE:
-            raise click.UsageError(f"--{name.replace('_', '-')} needs a udp:// or rtp:// TARGET")
+    _refuse(live, "needs a udp:// or rtp:// TARGET")
     if loss is None:
         raise click.UsageError("--loss is needed when TARGET is a file")
     if Path(target).is_dir():
@@ -101,6 +140,12 @@ def impair(
     refuse_other_format("TARGET", Path(target), ("ts", "m2ts", "mpg", "mpeg"))
     tally = datagrams.impair(source, Path(target), parse_loss(loss, burst), seed)
     click.echo(f"{click.format_filename(target)}: {tally}")
+
+
+def _refuse(names: Iterable[str], reason: str) -> None:
+    for name in names:
+        if click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE:
+            raise click.UsageError(f"--{name.replace('_', '-')} {reason}")
 
 
 def _play(

@@ -23,18 +23,21 @@ _MOST_SHOWN = 10
 @click.option(
     "--jobs", type=click.IntRange(1), help="Processes to use.  [default: one for each core]"
 )
-def simulate(seed: int, scenarios: int, jobs: int | None) -> None:
+@click.option("--adaptive", is_flag=True, help="Simulate homes that play HLS or DASH instead.")
+def simulate(*, seed: int, scenarios: int, jobs: int | None, adaptive: bool) -> None:
     """Run the real code through seeded faults on a virtual clock, and check each verdict."""
     from rrvq_common.errors import RrvqError
     from rrvq_common.runtime.logs import progress
     from rrvq_lab.simulation import running
+    from rrvq_lab.simulation.adaptive import running as playing
 
+    run = playing.simulate if adaptive else running.simulate
     if scenarios == 1:
-        trial = running.simulate(seed)
+        trial = run(seed)
         click.echo(trial)
         failed = [trial] if trial.complaints else []
     else:
-        found = running.failures(range(seed, seed + scenarios), jobs or os.cpu_count() or 1)
+        found = running.failures(range(seed, seed + scenarios), jobs or os.cpu_count() or 1, run)
         failed = [each for each in progress(found, "scenarios", scenarios) if each]
         for each in failed[:_MOST_SHOWN]:
             click.echo(f"{each}\n")

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 import multiprocessing
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import groupby
+from typing import Any
 
 from rrvq_common.results.settlement import LONGEST_LEAD_S, Record
 from rrvq_common.storage import records, schema
@@ -52,7 +53,7 @@ def simulate(seed: int) -> Trial:
 
 
 def play(scenario: Scenario) -> Trial:
-    central, local = (_emptied(_store(end)) for end in ("headend", "home"))
+    central, local = (empty_store(end) for end in ("headend", "home"))
     units = encode(scenario)
     # The ends warn of the faults that they meet, as they should.
     logging.disable(logging.WARNING)
@@ -67,24 +68,26 @@ def play(scenario: Scenario) -> Trial:
         logging.disable(logging.NOTSET)
     for run in runs:
         run.summary.settle(partial(_record, central), run.shift_s)
-    stored = _stored(central)
+    stored = stored_in(central)
     return Trial(
         scenario, stored, list(Oracle(scenario, units, home.fates, runs).complaints(stored))
     )
 
 
-def failures(seeds: Sequence[int], jobs: int = 1) -> Iterator[Trial | None]:
-    """For each seed in order, its trial if that has failed."""
+def failures(
+    seeds: Sequence[int], jobs: int = 1, run: Callable[[int], Any] = simulate
+) -> Iterator[Any]:
+    """For each seed in order, the trial that `run` gives if that has failed, or None."""
     if jobs == 1:
-        yield from map(_failure, seeds)
+        yield from map(partial(_failure, run), seeds)
         return
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-        yield from pool.map(_failure, seeds, chunksize=_SEEDS_AT_ONCE)
+        yield from pool.map(partial(_failure, run), seeds, chunksize=_SEEDS_AT_ONCE)
 
 
-def _failure(seed: int) -> Trial | None:
+def _failure(run: Callable[[int], Any], seed: int) -> Any:
     try:
-        trial = simulate(seed)
+        trial = run(seed)
     except Exception as error:
         error.add_note(f"in the scenario of seed {seed}")
         raise
@@ -97,7 +100,8 @@ def _store(_end: str) -> Store:
     return open_store("sqlite:///:memory:")
 
 
-def _emptied(store: Store) -> Store:
+def empty_store(end: str) -> Store:
+    store = _store(end)
     with store.database.writing() as connection:
         for table in reversed(schema.metadata.sorted_tables):
             connection.exec_driver_sql(f"DELETE FROM {table.name}")
@@ -109,7 +113,7 @@ def _record(store: Store, seconds: range) -> Record:
         return records.read(connection, CHANNEL, seconds.start, seconds.stop)
 
 
-def _stored(store: Store) -> Stored:
+def stored_in(store: Store) -> Stored:
     report = build_report(store, Policy.model_validate({}), Selection(), max_incidents=0)
     if not report.rows:
         return Stored({}, 0, 0, 0)

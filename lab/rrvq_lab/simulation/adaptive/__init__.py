@@ -1,0 +1,1 @@
+"""The simulation of homes that play HLS or DASH."""

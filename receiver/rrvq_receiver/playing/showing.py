@@ -58,7 +58,8 @@ class Showing:
         self._decoder = decoder
         self._began_s = began_s
         self._live = live
-        self._cues: dict[Segment, Cue] = {}
+        # The cues whose pictures may still be shown, of which the last is the newest.
+        self._cues: list[Cue] = []
         self._shown: Cue | None = None
 
     def follow(self, buffer: Buffer, now_s: Callable[[], float]) -> Iterator[Shown | Stall | float]:
@@ -71,7 +72,7 @@ class Showing:
             until_s = cue.at_s if cue else at_s
             begun = last is not None or until_s - since_s > LONGEST_STARTUP_S
             if begun and until_s > reached_s:
-                yield from self._pictures(self._decoder.pause())
+                yield from self._pause()
                 for end_s in _steps(reached_s, until_s):
                     ours = buffer.was_held_up(end_s, now_s())
                     yield _stall(since_s, end_s, ours=ours, after=last.segment if last else None)
@@ -80,7 +81,7 @@ class Showing:
                 yield at_s + STEP_S
                 continue
             if at_s - cue.at_s > MOST_BACKLOG_S:
-                yield from self._pictures(self._decoder.pause())
+                yield from self._pause()
                 yield _stall(cue.at_s, cue.end_s, ours=True, after=cue.segment)
             else:
                 yield from self.play(cue)
@@ -88,27 +89,44 @@ class Showing:
         yield from self.finish()
 
     def play(self, cue: Cue) -> Iterator[Shown | Stall]:
-        before = self._shown
-        self._cues = {each.segment: each for each in (before, cue) if each}
+        self._cues = [*self._cues[-1:], cue]
         yield from self._pictures(self._decoder.push(cue.fetched))
         if self._shown is not cue:
             yield from self._pictures(self._decoder.pause())
         if self._shown is not cue:
+            self._cues.clear()
             for end_s in _steps(cue.at_s, cue.end_s):
                 yield _stall(cue.at_s, end_s, after=cue.segment, hole=cue)
 
-    def finish(self) -> Iterator[Shown]:
-        return self._pictures(self._decoder.flush())
+    def finish(self) -> Iterator[Shown | Stall]:
+        """The last pictures, and then an empty stall that says where they should have ended."""
+        yield from self._pictures(self._decoder.flush())
+        for cue in self._cues[-1:]:
+            yield _stall(cue.end_s, cue.end_s, after=cue.segment)
+
+    def _pause(self) -> Iterator[Shown]:
+        """What the decoder still holds after this has missed its time."""
+        if self._cues:
+            yield from self._pictures(self._decoder.pause())
+        self._cues.clear()
 
     def _pictures(self, decoded: Iterable[Decoded]) -> Iterator[Shown]:
         for picture, segment, time_s in decoded:
-            if (cue := self._cues.get(segment, self._shown)) is not None:
-                self._shown = cue
+            if cue := next((each for each in self._cues if each.segment == segment), None):
+                # After a loss a picture may come out among the next segment's, which is too late.
+                self._cues, self._shown = self._cues[self._cues.index(cue) :], cue
                 due_s = cue.at_s + min(max(0, time_s - segment.start_s), segment.duration_s)
                 fields: dict[str, Any] = vars(picture) | {
                     "arrival_s": due_s if self._live else None
                 }
                 yield Shown(**fields, cue=cue, due_s=due_s, began_s=self._began_s)
+
+
+def time_of(event: Shown | Stall | float) -> float:
+    """When an event of `Showing.follow` is due."""
+    if isinstance(event, Shown):
+        return event.due_s
+    return event.end_s if isinstance(event, Stall) else event
 
 
 def _steps(since_s: float, until_s: float) -> Iterator[float]:

@@ -18,7 +18,7 @@ from rrvq_receiver.playing.buffer import Buffer, Cue
 from rrvq_receiver.playing.choice import Chooser
 from rrvq_receiver.playing.fetching import fetching
 from rrvq_receiver.playing.player import BUFFER_S, Player
-from rrvq_receiver.playing.showing import Showing, Shown, Stall
+from rrvq_receiver.playing.showing import Showing, Shown, Stall, time_of
 
 _NAP_S = 0.1
 
@@ -76,11 +76,7 @@ class PlayedVideo(Video):
     def _paced(self, events: Iterator[Shown | Stall | float]) -> Iterator[Shown | Stall]:
         """Each event when its time has come, so that a run ends with what was on screen."""
         for event in events:
-            if isinstance(event, Shown | Stall):
-                due_s = event.due_s if isinstance(event, Shown) else event.end_s
-            else:
-                due_s = event
-            while (early_s := due_s - CLOCK.now_s()) > 0 and not self._is_over():
+            while (early_s := time_of(event) - CLOCK.now_s()) > 0 and not self._is_over():
                 time.sleep(min(early_s, _NAP_S))
             if self._is_over():
                 return

@@ -9,6 +9,7 @@ import logging
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Protocol
 
 from rrvq_common.errors import RrvqError
@@ -92,6 +93,10 @@ class Lane:
             self._paused_s, self.arrival_s = None, delivery.arrival_s
             self.segments.begin(delivery)
             self._pictures = iter(self._decoder.push(delivery.fetched))
+            if not delivery.fetched.data:
+                # No picture of it will push the last segment's frames out.
+                hole = self._pausing(0, delivery.fetched.segment.duration_s)
+                self._pictures = chain(self._pictures, hole)
         elif ended:
             self._pictures = self._finishing()
         elif live and self._paused_s is None and now_s > self.segments.punctuality.doubt_s:

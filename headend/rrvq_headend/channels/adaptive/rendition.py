@@ -7,6 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.reference.announcement import Announced
@@ -68,10 +69,9 @@ class Segments:
         self._open.append(Entry(delivery.fetched.segment, delivery.arrival_s, delivery.aired_s))
 
     def take(self, decoded: Decoded, mse: float | None, vmaf: float | None) -> None:
-        if not self._open:
-            # The decoder has held it through a pause, and its segment has been served without it.
+        entries = chain(self._open, reversed(self._done))
+        if (entry := next((it for it in entries if it.segment == decoded.segment), None)) is None:
             return
-        entry = next((it for it in self._open if it.segment == decoded.segment), self._open[0])
         entry.vmaf = vmaf
         self._given[decoded.picture] = entry, decoded.time_s - entry.segment.start_s, mse
         self._store(self._announcer.take(decoded.picture))
@@ -124,11 +124,14 @@ class Segments:
     def _store(self, frames: Iterable[Kept]) -> None:
         for announced, *rest in frames:
             entry, offset_s, mse = self._numbered.pop(announced.frame)
-            # After a loss a decoder may put a picture out among those of the next segment.
-            entry = entry if entry in self._open else self._open[0]
-            self._close(entry)
             time_s = self._unix_time(entry.aired_s + offset_s) if self._unix_time else None
             self._keep(announced._replace(time_s=time_s), *rest)
+            if entry not in self._open:
+                # The decoder has held it back, and its segment has been served without it.
+                if not (self._open and self._open[0].count):
+                    continue
+                entry = self._open[0]
+            self._close(entry)
             entry.first = entry.first if entry.count else announced.frame
             entry.count += 1
             entry.psnr.append(to_quarters(mse))

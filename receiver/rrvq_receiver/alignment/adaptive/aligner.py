@@ -28,6 +28,8 @@ from rrvq_receiver.frames import Slot
 from rrvq_receiver.playing.buffer import Cue
 from rrvq_receiver.playing.showing import Quality, Shown, Stall
 
+_MOST_HELD = 8
+
 
 class SegmentAligner:
     """Accounts for each moment of a player's time once, on the home's `screen`."""
@@ -44,7 +46,7 @@ class SegmentAligner:
         self._offset = 0
         self._deadline_s = -math.inf
         self._unsearched = self._tuning = True
-        self._has_shown = False
+        self._has_shown = self._any_unmatched = False
         # How far the player's time is accounted for, and the length of a frame.
         self._at_s: float | None = None
         self._frame_s = 1 / 25
@@ -80,6 +82,7 @@ class SegmentAligner:
             cue.returns,
         )
         self._cue, self._at_s, self._unsearched = cue, cue.at_s, True
+        self._any_unmatched = False
         # The headend has a segment's last frames only once it has the next segment.
         wait_s = USUAL_LEAD_S + segment.duration_s
         self._deadline_s = -math.inf if arrival_s is None else arrival_s + wait_s
@@ -94,7 +97,7 @@ class SegmentAligner:
         if (cue := self._cue) is None or self._at_s is None or not self._screen.timeline.begun:
             return
         if self._placer and self._anchor.verified:
-            yield from (self._blank(Reception.DAMAGED, due) for due in iter(self._placer.pop, None))
+            yield from self._lacking(iter(self._placer.pop, None), Reception.DAMAGED, cue.end_s)
         known = self._placer is not None and self._anchor.verified
         # With no reference, a segment that is much shorter than declared cannot be called whole.
         sure = known or cue.end_s - self._at_s < JITTER_S
@@ -128,7 +131,7 @@ class SegmentAligner:
         if self._screen.timeline.begun and anchor.verified:
             ours = first and self._tuning and not self._is_lossy(picture.shows_loss)
             lacking = Reception.BUSY if ours else Reception.DAMAGED
-            yield from (self._blank(lacking, each) for each in skipped)
+            yield from self._lacking(skipped, lacking, picture.due_s)
         yield from self._pass(picture.due_s, lossy=picture.shows_loss)
         quality = Quality(placer.expected.mse[index], placer.expected.vmaf)
         sighting = sighting._replace(picture=replace(picture, quality=quality))
@@ -148,13 +151,6 @@ class SegmentAligner:
                 )
                 if found is not expected:
                     self._expect(found)
-                    self._skip_shown(cue, sighting)
-
-    def _skip_shown(self, cue: Cue, sighting: Sighting) -> None:
-        """The segment's earlier pictures have had their time on screen already."""
-        if self._placer and self._at_s != cue.at_s:
-            index = self._placer.place(sighting)
-            self._placer.take(-1 if isinstance(index, Miss) else index - 1)
 
     def _compare(self, sighting: Sighting, due: Announced) -> Finding:
         if sighting.picture.grain and not self._link.without_grain:
@@ -171,7 +167,7 @@ class SegmentAligner:
     def _show_unmatched(
         self, sighting: Sighting, picture: Shown, channel: Condition
     ) -> Iterator[Slot]:
-        home = sighting.home
+        home, self._any_unmatched = sighting.home, True
         if self._anchor.foreign or (home is Reception.WHOLE and not self._keeps_pace(picture)):
             home = Reception.UNVERIFIED
         yield from self._pass(picture.due_s, lossy=picture.shows_loss)
@@ -189,6 +185,14 @@ class SegmentAligner:
             self._frame_s = slot.duration_s
         self._at_s = max(self._at_s or -math.inf, picture.due_s) + self._frame_s
         self._has_shown = True
+
+    def _lacking(
+        self, frames: Iterable[Announced], home: Reception, until_s: float
+    ) -> Iterator[Slot]:
+        """Frames that no picture came for, unless pictures without a frame have had their time."""
+        for frame in frames:
+            if not self._any_unmatched or self._lasts_until(until_s):
+                yield self._blank(home, frame)
 
     def _pass(self, until_s: float, *, lossy: bool, sure: bool = True) -> Iterator[Slot]:
         """Time within a segment that has neither a picture nor a frame of the reference."""
@@ -224,7 +228,10 @@ class SegmentAligner:
 
     def _stall(self, stall: Stall) -> Iterator[Slot]:
         timeline = self._screen.timeline
-        yield from self._close(lossy=False)
+        if self._is_held_back():
+            self._expect(None)
+        else:
+            yield from self._close(lossy=False)
         timeline.begin(stall.since_s)
         self._at_s = stall.began_s if self._at_s is None else self._at_s
         while self._lasts_until(stall.end_s):
@@ -236,6 +243,13 @@ class SegmentAligner:
             at_s = slot.time_s if stall.after else None
             match = slot.match._replace(stalled=self._has_shown)
             yield slot._replace(match=match, channel_time_s=at_s)
+
+    def _is_held_back(self) -> bool:
+        """Whether the segment's last pictures may be in the decoder, and so part of a stall."""
+        cue, live = self._cue, self._screen.timeline.live
+        if cue is None or cue.fetched.fault or not live:
+            return False
+        return not self._lasts_until(cue.end_s - min(_MOST_HELD * self._frame_s, JITTER_S))
 
     def _origin(self, stall: Stall) -> Condition:
         """What the headend says of the stall's next moment. It is asked once in each second."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 import logging
 import math
 
+from rrvq_common.media.timestamps import ticks_between
 from rrvq_common.sources.adaptive.model import Segment
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.client.segments import Expected, SegmentInquiry
@@ -28,8 +29,10 @@ class Anchor:
         self._names: dict[str, str] = {}
         self._offset = 0
         self._epoch: int | None = None
-        self._latest = -math.inf
-        self._wrong_before = self._wrong = False
+        self._moved = self._numbered_alike = False
+        # The latest segment that was shown as it should be, and the latest that a search found.
+        self._shown: Expected | None = None
+        self._found: Expected | None = None
         self._misses = 0
 
     @property
@@ -46,35 +49,41 @@ class Anchor:
         """What the next segment should be."""
         place = self.place(segment)
         # Beyond a discontinuity a home may have adverts of its own.
-        if segment.epoch != self._epoch or (place is None and self._link.scheme):
-            self.verified, self._epoch = False, segment.epoch
-        self._wrong_before, self._wrong = self._wrong, False
-        return self._inquiry.by_number(*place, deadline_s) if place else None
+        # And one segment that was found by its digest may itself have been a stale one.
+        if segment.epoch != self._epoch or self._moved or (place is None and self._link.scheme):
+            self.verified, self._epoch, self._moved = False, segment.epoch, False
+        # A number that nothing has borne out may never come, and the search by digest waits too.
+        patient = self.verified or self._numbered_alike
+        return (
+            self._inquiry.by_number(*place, deadline_s if patient else -math.inf) if place else None
+        )
 
     def reconsider(
         self, segment: Segment, expected: Expected | None, digest: int, deadline_s: float
     ) -> Expected | None:
         """What the segment should be, now that a whole picture of it is not in `expected`."""
         named = self._index(segment.rendition)
-        patient = not self.verified and expected is None
-        found = self._inquiry.by_digest(digest, named, deadline_s if patient else -math.inf)
-        self._wrong = True
-        if found is None:
+        found = self._inquiry.by_digest(digest, named, deadline_s)
+        before, self._found = self._found, found if found and found.frames else None
+        if (found := self._found) is None:
             self._miss()
             return expected
-        # A CDN that stays behind by some segments repeats those once, and then shows all in order.
-        goes_on = found.number > self._latest and (self._wrong_before or expected is None)
-        if self.verified and not goes_on and found.number != segment.number:
-            return expected
+        if found.number != segment.number or not self._numbered_alike:
+            # A CDN that stays behind repeats a few segments once, and then shows all in order.
+            goes_on = not self.verified or (before is not None and _follows(before, found))
+            if not goes_on or (self._shown and _repeats(self._shown, found)):
+                return expected
         self._names[segment.rendition] = self._link.renditions[found.rendition]
-        self._offset, self._wrong = found.number - segment.number, False
+        self._offset = found.number - segment.number
+        self._moved = self._offset != 0
         return found
 
     def confirm(self, expected: Expected) -> None:
         """A picture has proved to be of this segment."""
         if self.foreign:
             log.info("found the reference's stream")
-        self.verified, self._latest, self._misses = True, expected.number, 0
+        self.verified, self._shown, self._misses = True, expected, 0
+        self._numbered_alike |= self._offset == 0
 
     def _index(self, name: str) -> int | None:
         names = self._link.renditions
@@ -88,3 +97,16 @@ class Anchor:
                     "these are not the reference's segments (another channel or encoding, or "
                     "adverts of this home's own): measuring without a reference"
                 )
+
+
+def _follows(earlier: Expected, later: Expected) -> bool:
+    last = earlier.frames[-1]
+    return 0 < ticks_between(last.pts, later.frames[0].pts) < 2 * last.duration
+
+
+def _repeats(shown: Expected, found: Expected) -> bool:
+    """A live origin's numbers go back when it restarts, but its time does not."""
+    middle_s, found_s = shown.frames[len(shown.frames) // 2].time_s, found.frames[0].time_s
+    if middle_s is None or found_s is None:
+        return found.number <= shown.number
+    return found_s <= middle_s

@@ -8,6 +8,7 @@ from dataclasses import replace
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
+from typing import BinaryIO
 
 import av
 import numpy as np
@@ -19,12 +20,14 @@ from rrvq_lab.encoding import Setting, encode_pictures
 CAPTURE_CARD = "gblur=sigma=0.5,noise=c0s=3:c0f=t"
 
 
-def on_screen(stream: Path, concealment: str = "guess_mvs+deblock") -> Iterator[np.ndarray]:
+def on_screen(
+    stream: Path | BinaryIO, concealment: str = "guess_mvs+deblock"
+) -> Iterator[np.ndarray]:
     """The yuv420p picture of each frame time, from a decoder that conceals in this way.
 
     A picture stays on screen over a gap.
     """
-    with av.open(str(stream)) as container:
+    with av.open(str(stream) if isinstance(stream, Path) else stream, "r") as container:
         video = container.streams.video[0]
         video.codec_context.thread_count = 1
         video.codec_context.options = {"ec": concealment, "flags": "+output_corrupt"}

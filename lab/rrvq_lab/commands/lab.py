@@ -239,6 +239,24 @@ def speed(clips: list[Path], repeats: int) -> None:
 
 
 @lab.command()
+@clips_argument
+def copies(clips: list[Path]) -> None:
+    """How well --copy places and measures captures and transcodes."""
+    from rrvq_lab.benchmarks import copies
+
+    click.echo(copies.run(clips))
+
+
+@lab.command()
+@click.argument("clip", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+def copy_speed(clip: Path) -> None:
+    """A receiver's CPU time with --copy at 1080p."""
+    from rrvq_lab.benchmarks import copies
+
+    click.echo(copies.speed(clip))
+
+
+@lab.command()
 def decoders() -> None:
     """Our LDPC decoder against that of the ldpc package."""
     from rrvq_lab.benchmarks import decoders

@@ -33,7 +33,7 @@ _CHUNK_NUMBERS = (
     *("representation_index", "rebuffering_duration", "chunk_duration", "framerate"),
     *("height", "is_best", "qp", "psnr", "vmaf"),
 )
-# The logs give every HEVC chunk a QP of 31 to 34, whether its PSNR is 28 or 60 dB.
+# The logs give every HEVC chunk a QP near 33, whether its PSNR is 28 or 60 dB.
 _CODEC_WITH_QUANTISERS = "H264"
 _ABLATIONS = {
     "The score, cross-validated": unchanged,

@@ -17,7 +17,7 @@ from rrvq_common.sources.adaptive.model import Fault
 from rrvq_common.sources.opening import open_video
 from rrvq_common.sources.source_spec import parse_source, with_choices
 from support.origins import broken_off, playlist, serving
-from support.processes import TIMEOUT_S
+from support.processes import TIMEOUT_S, error_line
 
 KEY, DATA = bytes(range(16)), bytes(range(250)) * 4
 
@@ -178,3 +178,10 @@ def test_a_bad_header_is_refused_unquoted(choice, cause):
     with pytest.raises(RrvqError, match=cause) as raised:
         parse_source(f"http://h/a#header={choice}")
     assert "secret" not in str(raised.value)
+
+
+def test_a_receiver_takes_headers_from_its_settings(server, tmp_path):
+    (tmp_path / "a.toml").write_text('[receiver]\nsource_headers = ["X-Key: a,secret", "B:2"]')
+    line = error_line("receiver", f"{server.url}/none", "--config", "a.toml", cwd=tmp_path)
+    assert "404" in line and "secret" not in line
+    assert [(each["X-Key"], each["B"]) for _, each, _ in server.heard] == [("a,secret", "2")]

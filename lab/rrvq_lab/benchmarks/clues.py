@@ -25,8 +25,8 @@ from rrvq_receiver.estimation.fusion.evidence import Evidence
 from rrvq_receiver.estimation.fusion.network import Models
 from rrvq_receiver.frames import MapEstimate
 
-VARIANTS = 4
-EFFORT = 0.6
+VARIANTS = 3
+EFFORT = 0.5
 # The fields that make up each clue: those of Clues, and those of Statistics.
 CLUES = {
     "Min": (("blocky",), ()),

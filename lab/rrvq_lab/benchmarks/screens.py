@@ -21,7 +21,6 @@ from rrvq_receiver.estimation.fusion.network import UNTRACKED, load_models
 LOSS = RandomLoss(1)
 # Damage counts from 40 dB down.
 VISIBLE_MSE = 6.5
-SEEDS = 3
 CHAINS = {
     "box": Chain(),
     "capture": Chain(blur=0.1, noise=1.5),
@@ -31,18 +30,22 @@ CHAINS = {
 
 
 def run(clips: list[Path]) -> str:
-    streams, lines = [encoded(clip, SETTINGS["sd"]) for clip in clips], []
-    for kind, chain in progress(CHAINS.items(), "kinds", len(CHAINS)):
-        found = [
-            _figures(record_screen(stream.name, stream, chain, LOSS, seed, SCHEME))
-            for seed, stream in enumerate(streams * SEEDS)
-        ]
-        map_r, error_db, rate_kbps, frames, seconds = (
-            np.concatenate(column) for column in zip(*found, strict=True)
-        )
-        means = f"{map_r.mean():.3f}", f"{error_db.mean():.2f}", f"{rate_kbps.mean():.1f}"
-        lines.append([kind, *means, *(f"{h.mean():.1%} of {len(h)}" for h in (frames, seconds))])
-    return rows(["Kind", "Map r", "dB", "kbit/s", "Frames covered", "Seconds covered"], lines)
+    found: dict[str, list[tuple[list, ...]]] = {kind: [] for kind in CHAINS}
+    for seed, clip in enumerate(progress(clips, "clips", len(clips))):
+        stream = encoded(clip, SETTINGS["sd"])
+        for kind, chain in CHAINS.items():
+            found[kind].append(
+                _figures(record_screen(clip.name, stream, chain, LOSS, seed, SCHEME))
+            )
+    found["All"] = [each for figures in found.values() for each in figures]
+    heads = ["Kind", "Map r", "dB", "kbit/s", "Frames covered", "Seconds covered"]
+    return rows(heads, ([kind, *_cells(figures)] for kind, figures in found.items()))
+
+
+def _cells(figures: list[tuple[list, ...]]) -> list[str]:
+    map_r, error_db, rate_kbps, *covered = map(np.concatenate, zip(*figures, strict=True))
+    means = f"{map_r.mean():.3f}", f"{error_db.mean():.2f}", f"{rate_kbps.mean():.1f}"
+    return [*means, *(f"{hits.mean():.1%} of {len(hits)}" for hits in covered)]
 
 
 def _figures(recorded: Run) -> tuple[list, ...]:

@@ -19,7 +19,8 @@ def check_the_story(report, text):
     """Live, a fault may touch one second more than it lasts."""
     homes = {row["receiver"]: row for row in report["rows"]}
     assert all(row["measured_s"] in (29, 30) for row in homes.values())
-    verdicts = dict.fromkeys(("lossy", "outage", "freezing"), "breached") | {"clean": "met"}
+    verdicts = dict.fromkeys(("lossy", "outage", "freezing"), "breached")
+    verdicts |= dict.fromkeys(("clean", "transcoded"), "met")
     assert {name: row["verdict"] for name, row in homes.items()} == verdicts
     assert homes["lossy"]["errored_s"] > 5
     assert homes["freezing"]["errored_s"] in (4, 5)
@@ -41,6 +42,7 @@ def check_the_story(report, text):
     assert homes["clean"]["causes"]["no_signal"] in (3, 4)
     assert homes["clean"]["causes"]["source"] in (1, 2)
     assert homes["clean"]["errored_s"] == homes["clean"]["unavailable_s"] == 0
+    assert homes["transcoded"]["errored_s"] == homes["transcoded"]["unavailable_s"] == 0
     assert "Report: 1 upstream incident;" in text
     own = [each["receivers"] for each in report["incidents"] if each["origin"] == "delivery"]
     assert sorted(own) == [["freezing"], ["lossy"], ["outage"]]
@@ -76,6 +78,7 @@ def test_the_demo_tells_its_faults_apart_and_replaces_an_interrupted_run(stream,
     assert report == written
     check_the_story(report, text)
     assert "the headend is back" in (folder / "outage.log").read_text()
+    assert "the copy: 384x216 for 512x288" in (folder / "transcoded.log").read_text()
     assert "freezing" in (folder / "report.html").read_text()
     with Image.open(folder / "damage.png") as picture:
         assert picture.width > 3 * 512

@@ -34,7 +34,7 @@ import click
 def demo(
     *, video: Path | None, output: Path, loss: str, seed: int, profile: str | None, serve: bool
 ) -> None:
-    """Monitor four homes with different troubles, on VIDEO or on a generated scene."""
+    """Monitor five homes with different troubles, on VIDEO or on a generated scene."""
     from rrvq_lab.demo.steps import run_demo, serve_page
     from rrvq_lab.impair.loss import parse_loss
 

@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
+from heapq import merge
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +39,9 @@ _LOOK_EVERY_S = 0.25
 
 log = logging.getLogger(__name__)
 
+# Its time in the story, whom it is for, and what of it arrives.
+Datagram = tuple[float, str, bytes]
+
 
 def broadcast(
     folder: Path, encoded: bytes, arriving: Mapping[str, np.ndarray], options: Sequence[str]
@@ -46,16 +50,17 @@ def broadcast(
 
     `options` are the headend's.
     """
-    urls = dict(zip(arriving, _free_urls(len(arriving)), strict=True))
+    urls = dict(zip((homes.HEADEND, *homes.HOMES), _free_urls(1 + len(homes.HOMES)), strict=True))
     channel = f"--channel=demo={urls[homes.HEADEND]}"
     # The ends stop before the sending does, or they would see dead air once more.
     with ExitStack() as sending, ExitStack() as ends:
         headend, address = ends.enter_context(running_headend(folder, channel, CENTRAL, *options))
-        log.info("3/4 starting four homes' receivers, which ask the headend at %s", address)
+        log.info("3/4 starting five homes' receivers, which ask the headend at %s", address)
         line = ends.enter_context(Relay(int(address.rpartition(":")[2])))
         children = [headend]
         for home in homes.HOMES:
-            own = (urls[home], f"--id={home}", f"--db=sqlite:///{home}.db", "--channel=demo")
+            own = [urls[home], f"--id={home}", f"--db=sqlite:///{home}.db", "--channel=demo"]
+            own += ["--copy"] * (home == homes.TRANSCODED)
             link = f"--headend={line.address if home == homes.OUTAGE else address}"
             children.append(ends.enter_context(started(folder, "receiver", *own, link, name=home)))
         ends.callback(stop_together, children[1:])
@@ -65,7 +70,9 @@ def broadcast(
         log.info("4/4 sending live for %d s, and waiting for the homes' results", homes.DURATION_S)
         start = math.ceil(time.time() + RUN_IN_S)
         period = range(start, start + homes.DURATION_S)
-        playing = sending.enter_context(_playing(encoded, arriving, urls, line, start))
+        transcoded = (folder / f"{homes.TRANSCODED}.ts").read_bytes()
+        datagrams = merge(_story(encoded, arriving), _transcoded(transcoded))
+        playing = sending.enter_context(_playing(datagrams, urls, line, start))
         _await_results(folder / DATABASE, period, children, playing)
     return period
 
@@ -78,26 +85,35 @@ def _free_urls(count: int) -> list[str]:
         return [f"udp://{HOST}:{probe.getsockname()[1]}" for probe in probes]
 
 
+def _story(encoded: bytes, arriving: Mapping[str, np.ndarray]) -> Iterator[Datagram]:
+    """The stream in a loop, whose second lap is the story.
+
+    The laps after it are whole, and let a slow receiver catch up.
+    """
+    offset = -len(encoded)
+    for looped_s, datagram in scheduled(io.BytesIO(encoded), loop=True):
+        time_s, packet = looped_s - homes.DURATION_S, offset // PACKET_BYTES
+        offset += len(datagram)
+        for name, arrives in arriving.items():
+            yield time_s, name, datagram if packet < 0 else homes.kept(datagram, arrives[packet:])
+
+
+def _transcoded(laps: bytes) -> Iterator[Datagram]:
+    """The transcoder's two laps in a loop. The whole one leads up to the story."""
+    for looped_s, datagram in scheduled(io.BytesIO(laps), loop=True):
+        yield looped_s - 2 * homes.DURATION_S, homes.TRANSCODED, datagram
+
+
 @contextmanager
 def _playing(
-    encoded: bytes,
-    arriving: Mapping[str, np.ndarray],
-    urls: Mapping[str, str],
-    line: Relay,
-    start_s: float,
+    datagrams: Iterator[Datagram], urls: Mapping[str, str], line: Relay, start_s: float
 ) -> Iterator[Future[None]]:
-    """Send the stream in a loop for the length of a block, with the story from this Unix time.
-
-    The story is the second lap. The laps after it are whole, and let a slow receiver catch up.
-    """
+    """Send for the length of a block, with the story from this Unix time."""
     stopping = threading.Event()
     origin_s = time.monotonic() + start_s - time.time()
 
     def play(senders: Mapping[str, Sender]) -> None:
-        offset = -len(encoded)
-        for looped_s, datagram in scheduled(io.BytesIO(encoded), loop=True):
-            time_s, packet = looped_s - homes.DURATION_S, offset // PACKET_BYTES
-            offset += len(datagram)
+        for time_s, name, data in datagrams:
             if time_s < -RUN_IN_S:
                 continue
             if stopping.wait(origin_s + time_s - time.monotonic()):
@@ -106,10 +122,8 @@ def _playing(
                 line.flowing.clear()
             else:
                 line.flowing.set()
-            for name, sender in senders.items():
-                data = datagram if packet < 0 else homes.kept(datagram, arriving[name][packet:])
-                if data:
-                    sender.send(looped_s, data)
+            if data:
+                senders[name].send(time_s + RUN_IN_S, data)
 
     with ExitStack() as stack:
         senders = {

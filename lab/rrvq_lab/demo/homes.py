@@ -9,7 +9,8 @@ from rrvq_lab.encoding import Setting
 from rrvq_lab.impair.loss import DATAGRAM_BYTES, Loss, loss_mask
 
 HEADEND = "headend"
-HOMES = LOSSY, OUTAGE, FREEZING, CLEAN = "lossy", "outage", "freezing", "clean"
+LOSSY, OUTAGE, FREEZING, CLEAN, TRANSCODED = "lossy", "outage", "freezing", "clean", "transcoded"
+HOMES = LOSSY, OUTAGE, FREEZING, CLEAN, TRANSCODED
 DURATION_S = 30
 SPARE_ENDS = 0.05
 # Longer than the ten seconds that make time unavailable, with ten more after it to end that.
@@ -25,9 +26,10 @@ _DATAGRAM_PACKETS = DATAGRAM_BYTES // PACKET_BYTES
 
 
 def arriving(encoded: bytes, setting: Setting, loss: Loss, seed: int) -> dict[str, np.ndarray]:
-    """Which transport packets reach the headend and each home: bool (packets,), by name.
+    """Which transport packets reach the headend and each home that gets this very stream.
 
-    The stream has one GOP a second. A freeze takes a GOP's end, so it damages no picture.
+    They are bool (packets,), by name. The stream has one GOP a second. A freeze takes a GOP's end,
+    so it damages no picture.
     """
     packets = np.frombuffer(encoded, np.uint8).reshape(-1, PACKET_BYTES)
     starts = (read_pids(packets) == _VIDEO_PID) & read_headers(packets).unit_start

@@ -14,6 +14,7 @@ _TROUBLES = {
     ),
     homes.FREEZING: f"Its line lost half of each second's frames, for {len(homes.FREEZES_AT_S)} s.",
     homes.CLEAN: "Its line lost nothing.",
+    homes.TRANSCODED: "It is behind a transcoder: smaller pictures, none of them identical.",
 }
 _UPSTREAM = f"Before the headend: {len(homes.DEAD_AIR_S)} s of dead air, then one damaged second."
 
@@ -22,8 +23,8 @@ def describe(report: Mapping[str, Any]) -> str:
     """Two lines for each home, and two for the channel. `report` is that of `--format json`."""
     rows = {row["receiver"]: row for row in report["rows"]}
     parts = [(home, trouble, _verdict(rows[home])) for home, trouble in _TROUBLES.items()]
-    parts.append(("all four", _UPSTREAM, _upstream(report)))
-    return "\n".join(f"  {who:<10}{what}\n  {'':<10}Report: {found}." for who, what, found in parts)
+    parts.append(("all five", _UPSTREAM, _upstream(report)))
+    return "\n".join(f"  {who:<12}{what}\n  {'':<12}Report: {found}." for who, what, found in parts)
 
 
 def _verdict(row: Mapping[str, Any]) -> str:

@@ -17,6 +17,7 @@ from rrvq_common.sources.opening import open_video
 from rrvq_lab.demo import agreement, figure, homes, outcome
 from rrvq_lab.demo.broadcast import CENTRAL, broadcast
 from rrvq_lab.demo.homes import DURATION_S
+from rrvq_lab.demo.transcoder import transcode
 from rrvq_lab.encoding import SETTINGS, Setting, clip_pictures, encode_pictures
 from rrvq_lab.files import refuse_overwriting
 from rrvq_lab.impair.loss import Loss
@@ -56,6 +57,7 @@ def run_demo(video: Path | None, folder: Path, loss: Loss, seed: int, profile: s
     for name, arrives in arriving.items():
         file = REFERENCE if name == homes.HEADEND else f"{name}.ts"
         (folder / file).write_bytes(homes.kept(encoded, arrives))
+    transcode(folder / REFERENCE, encoded, folder / f"{homes.TRANSCODED}.ts", setting)
     shutil.copyfile(Path(__file__).with_name(POLICY), folder / POLICY)
 
     log.info("2/4 checking estimates against the truth (slower on the first run after an install)")

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from rrvq_common.bitstream.slices import has_slices
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.results.origin import Comparison, Condition, Reception
+from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_receiver.alignment.aligner import Aligner, _Seen
 from rrvq_receiver.alignment.comparing import Finding, Identity
 from rrvq_receiver.alignment.inquiry import Inquiry
@@ -81,6 +82,9 @@ class CopyAligner(Aligner):
             )
             if self._live and self._link.recorded and self._screen.timeline.begun:
                 self._placer.doubt_the_start()
+            if self._live:
+                # A live headend signs from the first question on, so that must not wait.
+                self._link.ask(pb.Query(sketch=pb.SketchQuery()))
 
     def _examine(self, picture: Picture) -> _Seen:
         home, gap = self._reception(picture)

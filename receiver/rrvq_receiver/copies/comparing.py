@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from rrvq_common.bitstream.slices import has_slices
 from rrvq_common.media.picture import Picture, eight_bit_luma
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.digest import digest
@@ -13,6 +14,7 @@ from rrvq_receiver.alignment.questions import Asking
 from rrvq_receiver.copies.calibration import Calibration
 from rrvq_receiver.copies.noise import (
     FROZEN_STEP,
+    HISS_RATIO,
     LASTING_RATIO,
     LEAST_ALARM,
     LOSS_RATIO,
@@ -29,6 +31,8 @@ SKETCH_EVERY = 20
 # A frame's coarse MSE may be this many times what the undamaged cells of its sketch have.
 _SKETCH_RATIO = 5
 _LASTING_PICTURES = 6
+# After so many alarms in a row, the noise may have stopped being a hiss.
+_LONGEST_HISS_ALARM = 75
 # Damage that a sketch has shown lasts while this share of its coarse MSE does.
 _BLEMISH_SHARE = 0.4
 # A picture is frozen if it moves by less than this share of what its frame does.
@@ -47,7 +51,8 @@ class CopyComparer:
         # What the latest sketch has excused, or the coarse MSE at which it has shown damage.
         self._excused_mse = self._blemish_mse = 0.0
         self._before: tuple[np.ndarray, Announced] | None = None
-        self._alarmed = self._frozen = self._parted = False
+        self._alarmed = 0
+        self._frozen = self._parted = False
 
     def level(self, pairing: Pairing) -> float:
         """The coarse MSE that is usual for this run."""
@@ -70,17 +75,18 @@ class CopyComparer:
         """For the run's first picture."""
         each, frame = pairing.run[0], pairing.frames[pairing.columns[0]]
         picture, coarse = each.calibrated(calibration), float(pairing.own[0])
+        errors = pairing.differences[0, pairing.columns[0]]
         frozen = self._is_frozen(pairing.coarse[0], frame, calibration)
         self._unsketched += 1
         if coarse < _IDENTICAL_MSE and picture is each.picture and _is_identical(picture, frame):
-            self._noise.learn(coarse, 0)
+            self._noise.learn(errors, 0)
             return Comparison.IDENTICAL, CopyView(picture, self._noise.steady_mse, 0, 0)
         fine = self._fine_mse(picture, frame)
         alarm = yield from self._is_alarming(pairing, calibration, fine, frozen=frozen)
-        self._alarmed = alarm
+        self._alarmed = (self._alarmed + 1) * alarm
         suspect = not each.whole and coarse > max(LOSS_RATIO * self.level(pairing), LEAST_ALARM / 2)
         if each.whole and not alarm and frame.condition.sound:
-            self._noise.learn(coarse, fine)
+            self._noise.learn(errors, fine)
         view = CopyView(each.picture, self._noise.steady_mse, fine, coarse, alarm and frozen)
         if self._has_parted(pairing, alarm=alarm) or alarm:
             return Comparison.DIFFERENT, view
@@ -105,6 +111,9 @@ class CopyComparer:
         An encoder that is short of bits errs all over a picture, and damage is local.
         """
         coarse, level = float(pairing.own[0]), self.level(pairing)
+        hiss = None if has_slices(pairing.run[0].picture) else self._noise.hiss
+        if hiss and self._alarmed < _LONGEST_HISS_ALARM:
+            return coarse > HISS_RATIO * hiss
         loud = coarse > alarm_level(level)
         if not pairing.run[0].whole or (loud and (frozen or not may_be_noise(coarse, fine))):
             return loud
@@ -147,7 +156,7 @@ class CopyComparer:
             return False
         theirs = _errors(before[0], before[1]) - _errors(before[0], frame)
         most = max(
-            _FROZEN_SHARE * np.mean(theirs**2), FROZEN_STEP * (self._frozen and self._alarmed)
+            _FROZEN_SHARE * np.mean(theirs**2), FROZEN_STEP * (self._frozen and self._alarmed > 0)
         )
         self._frozen = bool(np.mean((ours - before[0]) ** 2) < most)
         return self._frozen

@@ -147,3 +147,5 @@ class FrameResult:
     channel_time_s: float | None = None
     steady_mse: float | None = None
     damage_mse: np.ndarray | None = None
+    # Of a similar frame, which has no map: each block's guessed MSE, as a multiple of the frame's.
+    noise_shares: np.ndarray | None = None

@@ -188,9 +188,9 @@ class _MapFile:
         mse = result.mse
         if mse is None:
             # An intact frame has no map and no error. An unmeasured one must not read as perfect.
-            # A similar one has its error spread evenly.
             level = result.estimate.mse if result.estimate else np.nan
             mse = np.full(result.grid.shape, level, np.float32)
+            mse = mse if result.noise_shares is None else mse * result.noise_shares
         lines, rows, columns = self._shape
         self._spooled += self._spool.add(
             _MAP_HEAD.pack(lines, *mse.shape) + mse.astype("<f4").tobytes()

@@ -24,8 +24,9 @@ FROZEN_STEP = 0.06
 # Above a hiss, which hardly varies, this is enough.
 HISS_RATIO = 10
 _LEAST_HISS_FRAMES = 6
-# Of white noise, 1/256 shows in the macroblocks' means, and all of it is new in each frame.
-_HISS_SHARE, _NEW_SHARE = 0.015, 0.4
+# Of white noise, 1/256 shows in the macroblocks' means, and all of it is new in each frame. The
+# card's blur adds an error that is not new.
+_HISS_SHARE, _NEW_SHARE = 0.015, 0.25
 _FLOOR = 0.004
 _MEMORY_FRAMES, _STEADY_FRAMES = 120, 60
 # A cell is blemished if its squared error is this far above the median one, and above a floor.

@@ -12,7 +12,7 @@ from rrvq_receiver.frames import CopyView, FrameMatch, FrameResult, MapEstimate
 from rrvq_receiver.metrics.appearance import Appearance
 from rrvq_receiver.scoring.cause import frame_cause
 from rrvq_receiver.scoring.score import weighted_mse
-from rrvq_receiver.scoring.similar import pooled
+from rrvq_receiver.scoring.similar import noise_shares, pooled
 
 # The tracker is this sure of a macroblock that a loss has hit, and less sure than the second of
 # all the macroblocks of a picture that has healed.
@@ -93,6 +93,7 @@ def frame_result(seen: Observation, found: MapEstimate | None) -> FrameResult:
         channel_time_s=seen.channel_time_s,
         steady_mse=seen.steady_mse if measured else None,
         damage_mse=found.damage if found and measured else None,
+        noise_shares=noise_shares(seen.grid, statistics) if status is Status.SIMILAR else None,
     )
 
 

@@ -5,10 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from statistics import fmean
 
+import numpy as np
+
+from rrvq_common.media.blocks import MACROBLOCK, Grid
 from rrvq_common.reference.signature import FINE
 from rrvq_common.results.second import Estimate
+from rrvq_receiver.estimation.fusion import grids
+from rrvq_receiver.metrics.statistics import Statistics
 
 _Z_95 = 1.96
+# A flat block has as much noise as this step between neighbouring pixels adds.
+_FLAT_DETAIL = np.float32(2)
 # A signature's own rounding has about this MSE. It is taken off, but its scatter stays.
 _ROUNDING_MSE = 0.04
 
@@ -26,6 +33,13 @@ def pooled(measured: Sequence[float]) -> Estimate:
         fmean(values) / (1 - spread + z * spread**0.5) ** 3 - _ROUNDING_MSE for z in (_Z_95, -_Z_95)
     )
     return Estimate(fmean(measured), max(low, 0.0), high)
+
+
+def noise_shares(grid: Grid, seen: Statistics) -> np.ndarray:
+    """A guess at where a copy's noise lies: more where there is detail. Its mean is 1."""
+    detail = seen.across + seen.down + _FLAT_DETAIL
+    shares = detail if grid.block == MACROBLOCK else grids.pooled(detail[None])[0]
+    return (shares / grid.mean(shares)).astype(np.float32)
 
 
 def joined(first: Estimate, second: Estimate, share: float) -> Estimate:

@@ -224,7 +224,7 @@ def test_the_same_bits_are_intact_through_the_api():
     assert {(row["status"], row["mse"]) for row in result.frames} == {("intact", 0)}
 
 
-def test_the_command_writes_calibrated_pictures_and_even_maps(tmp_path):
+def test_the_command_writes_calibrated_pictures_and_maps(tmp_path):
     received = transcoded(through(sent()[20:60], "scale=112:80,lutyuv=y=val+9"), tmp_path)
     outputs = "--frames=f.jsonl", "--maps=m.npz", "--save-pictures=s.y4m"
     done = run_rrvq("compare", reference(), received, "--copy", *outputs, cwd=tmp_path)

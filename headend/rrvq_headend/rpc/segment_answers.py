@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from functools import lru_cache
 
 from rrvq_common.reference import announcement
+from rrvq_common.reference.rendition_quality import pack_errors
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_headend.channels.adaptive.rendition import Entry
 from rrvq_headend.channels.adaptive.served import ServedRendition
@@ -132,7 +133,7 @@ def _packed(archive: Archive, entry: Entry) -> pb.Segment | None:
     frames = archive.announced(entry.first, entry.count) if entry.count else []
     if frames and frames[0].frame != entry.first:
         return None
-    psnr = bytes(entry.psnr) if any(entry.psnr) else b""
+    psnr = pack_errors(entry.mse, entry.segment.duration_s)
     packed = pb.Segment(number=entry.segment.number, psnr=psnr, vmaf=entry.vmaf)
     while frames:
         packed.frames.append(announcement.pack(frames))

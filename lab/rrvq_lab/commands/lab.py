@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from rrvq_lab.commands.adaptive import adaptive
 from rrvq_lab.commands.database import ingest, reporting
 from rrvq_lab.commands.fuzz import fuzz
 from rrvq_lab.commands.load import load
@@ -264,5 +265,5 @@ def decoders() -> None:
     click.echo(decoders.run())
 
 
-for command in (fuzz, ingest, load, reporting, simulate, soak):
+for command in (adaptive, fuzz, ingest, load, reporting, simulate, soak):
     lab.add_command(command)

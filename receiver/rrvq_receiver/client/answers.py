@@ -98,7 +98,7 @@ def _segments_fault(sent: pb.Segments) -> str | None:
             if found := _announcement_fault(pb.AnnounceQuery(at_most=len(frames.digests)), frames):
                 return found
         count = sum(len(frames.digests) for frames in segment.frames)
-        if len(segment.psnr) not in (0, count) or not 0 <= segment.vmaf <= 100:
+        if len(segment.psnr) > count or not 0 <= segment.vmaf <= 100:
             return "it sent an impossible quality for a rendition"
     return None
 

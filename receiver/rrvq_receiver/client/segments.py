@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from rrvq_common import wire
 from rrvq_common.reference import announcement
 from rrvq_common.reference.announcement import Announced
-from rrvq_common.reference.rendition_quality import from_quarters
+from rrvq_common.reference.rendition_quality import unpack_errors
 from rrvq_common.results.origin import Condition
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_receiver.client.link import Link
@@ -102,7 +102,7 @@ def _unpacked(sent: pb.Segment, rendition: int) -> Expected:
         for part in sent.frames
         for frame in announcement.unpack(part)
     ]
-    mse = [from_quarters(each) for each in sent.psnr or bytes(len(frames))]
+    mse = unpack_errors(sent.psnr, len(frames))
     return Expected(
         rendition, sent.number, frames, mse, sent.vmaf if sent.HasField("vmaf") else None
     )

@@ -21,8 +21,8 @@ from rrvq_headend.channels.adaptive.following import Delivery
 from rrvq_headend.channels.adaptive.rendition import Segments
 from rrvq_headend.channels.recorder import Recorder
 
-# A live segment that has waited this long to be decoded is dropped, which bounds the memory.
-MOST_BACKLOG_S = 30
+# No home waits for a segment that is later than so many seconds and target durations together.
+MOST_BACKLOG_S, _BACKLOG_TARGETS = 6, 3
 # The renditions' times of one picture may differ by rounding.
 _LEAD_S = 0.004
 log = logging.getLogger(__name__)
@@ -86,7 +86,11 @@ class Lane:
     def _refill(self, now_s: float, *, live: bool, ended: bool) -> bool:
         if self.queue:
             delivery = self.queue.popleft()
-            if live and now_s - delivery.arrival_s > MOST_BACKLOG_S:
+            most_s = MOST_BACKLOG_S + _BACKLOG_TARGETS * delivery.target_s
+            if live and self.queue and now_s - delivery.arrival_s > most_s:
+                # One long gap leaves video to measure in time. Many short ones would not.
+                while len(self.queue) > _BACKLOG_TARGETS:
+                    self.queue.popleft()
                 raise RrvqError("this machine cannot keep up, and drops segments")
             if self._paused_s is not None and delivery.arrival_s > self._paused_s:
                 self.segments.pause(self._paused_s, delivery.arrival_s)

@@ -11,7 +11,6 @@ from itertools import chain
 
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.reference.announcement import Announced
-from rrvq_common.reference.rendition_quality import to_quarters
 from rrvq_common.results.origin import Condition
 from rrvq_common.results.settlement import ChannelState
 from rrvq_common.sources.adaptive.model import Decoded, Segment
@@ -25,14 +24,14 @@ _TROUBLE = {Condition.DAMAGED: ChannelState.DAMAGED, Condition.UNSURE: ChannelSt
 
 @dataclass(eq=False)
 class Entry:
-    """A segment, with `count` frames from `first` on. `psnr` has a byte for each, as it is sent."""
+    """A segment, with `count` frames from `first` on. `mse` has each one's against the best."""
 
     segment: Segment
     arrival_s: float
     aired_s: float
     first: int = 0
     count: int = 0
-    psnr: bytearray = field(default_factory=bytearray)
+    mse: list[float | None] = field(default_factory=list)
     vmaf: float | None = None
     state: ChannelState = ChannelState.NOT_RUN
 
@@ -134,7 +133,7 @@ class Segments:
             self._close(entry)
             entry.first = entry.first if entry.count else announced.frame
             entry.count += 1
-            entry.psnr.append(to_quarters(mse))
+            entry.mse.append(mse)
 
     def _close(self, before: Entry | None) -> None:
         """The segments before this one have all the frames that they will have."""

@@ -94,8 +94,8 @@ class Anchor:
             self._misses += 1
             if self._misses == _MISSES_TO_DISOWN:
                 log.warning(
-                    "these are not the reference's segments (another channel or encoding, or "
-                    "adverts of this home's own): measuring without a reference"
+                    "the headend does not have these segments (another channel or encoding, this "
+                    "home's own adverts, or it is behind): measuring without a reference"
                 )
 
 

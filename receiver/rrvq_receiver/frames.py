@@ -55,7 +55,8 @@ class CopyView(NamedTuple):
     error, unbiased but rough, and `coarse_mse` the same for the means of its macroblocks.
     `received` is the picture before calibration. `frozen` says that it repeats the one before,
     noise apart, though the reference has moved. `faint` says that it differs so little that only a
-    loss which has reached it would make that damage.
+    loss which has reached it would make that damage. If its error is not even `raised` above the
+    usual, the tracker has to be sure of that.
     """
 
     received: Picture
@@ -64,6 +65,7 @@ class CopyView(NamedTuple):
     coarse_mse: float
     frozen: bool = False
     faint: bool = False
+    raised: bool = True
 
 
 class Slot(NamedTuple):

@@ -12,9 +12,9 @@ from rrvq_common.reference.signature import coarse_errors, coarse_values, fine_m
 from rrvq_common.results.origin import Comparison, Condition
 from rrvq_receiver.alignment.questions import Asking
 from rrvq_receiver.copies.calibration import Calibration
+from rrvq_receiver.copies.hiss import HISS_RATIO, hiss_of
 from rrvq_receiver.copies.noise import (
     FROZEN_STEP,
-    HISS_RATIO,
     LASTING_RATIO,
     LEAST_ALARM,
     LOSS_RATIO,
@@ -32,7 +32,8 @@ SKETCH_EVERY = 20
 _SKETCH_RATIO = 5
 _LASTING_PICTURES = 6
 # After so many alarms in a row, the noise may have stopped being a hiss.
-_LONGEST_HISS_ALARM = 75
+_LONGEST_HISS_ALARM = 150
+_LISTEN_EVERY = 12
 # Damage that a sketch has shown lasts while this share of its coarse MSE does.
 _BLEMISH_SHARE = 0.4
 # A picture is frozen if it moves by less than this share of what its frame does.
@@ -51,6 +52,8 @@ class CopyComparer:
         # What the latest sketch has excused, or the coarse MSE at which it has shown damage.
         self._excused_mse = self._blemish_mse = 0.0
         self._before: tuple[np.ndarray, Announced] | None = None
+        self._hiss_mse: float | None = None
+        self._unheard = _LISTEN_EVERY
         self._alarmed = 0
         self._frozen = self._parted = False
 
@@ -61,7 +64,8 @@ class CopyComparer:
 
     def restart(self, found: Calibrated, pairing: Pairing, *, keep: bool) -> None:
         """After a survey. Unless it is to `keep` what it has learnt, the noise is learnt anew."""
-        self._noise = self._noise if keep else Noise()
+        if not keep:
+            self._noise, self._hiss_mse, self._unheard = Noise(), None, _LISTEN_EVERY
         row = found.row if np.isfinite(pairing.own[found.row]) else int(pairing.own.argmin())
         picture = pairing.run[row].calibrated(found.calibration)
         fine = self._fine_mse(picture, pairing.frames[pairing.columns[row]])
@@ -75,24 +79,24 @@ class CopyComparer:
         """For the run's first picture."""
         each, frame = pairing.run[0], pairing.frames[pairing.columns[0]]
         picture, coarse = each.calibrated(calibration), float(pairing.own[0])
-        errors = pairing.differences[0, pairing.columns[0]]
         frozen = self._is_frozen(pairing.coarse[0], frame, calibration)
         self._unsketched += 1
         if coarse < _IDENTICAL_MSE and picture is each.picture and _is_identical(picture, frame):
-            self._noise.learn(errors, 0)
+            self._noise.learn(coarse, 0)
             return Comparison.IDENTICAL, CopyView(picture, self._noise.steady_mse, 0, 0)
         fine = self._fine_mse(picture, frame)
         alarm = yield from self._is_alarming(pairing, calibration, fine, frozen=frozen)
         self._alarmed = (self._alarmed + 1) * alarm
-        suspect = not each.whole and coarse > max(LOSS_RATIO * self.level(pairing), LEAST_ALARM / 2)
         if each.whole and not alarm and frame.condition.sound:
-            self._noise.learn(errors, fine)
+            self._noise.learn(coarse, fine)
         view = CopyView(each.picture, self._noise.steady_mse, fine, coarse, alarm and frozen)
         if self._has_parted(pairing, alarm=alarm) or alarm:
             return Comparison.DIFFERENT, view
-        if suspect:
-            return Comparison.DIFFERENT, view._replace(faint=True)
-        return Comparison.SIMILAR, view
+        if each.whole or coarse < LEAST_ALARM / 2:
+            return Comparison.SIMILAR, view
+        # A loss may have reached it, and the tracker will say whether it has.
+        raised = coarse > LOSS_RATIO * self.level(pairing)
+        return Comparison.DIFFERENT, view._replace(faint=True, raised=raised)
 
     def held(self, picture: Picture, view: CopyView, frame: Announced) -> CopyView:
         """For a picture that stays on screen in another frame's time."""
@@ -111,9 +115,8 @@ class CopyComparer:
         An encoder that is short of bits errs all over a picture, and damage is local.
         """
         coarse, level = float(pairing.own[0]), self.level(pairing)
-        hiss = None if has_slices(pairing.run[0].picture) else self._noise.hiss
-        if hiss and self._alarmed < _LONGEST_HISS_ALARM:
-            return coarse > HISS_RATIO * hiss
+        if hiss_mse := self._listen(pairing, calibration):
+            return coarse > max(HISS_RATIO * hiss_mse, LEAST_ALARM)
         loud = coarse > alarm_level(level)
         if not pairing.run[0].whole or (loud and (frozen or not may_be_noise(coarse, fine))):
             return loud
@@ -135,6 +138,28 @@ class CopyComparer:
                 if coarse <= _SKETCH_RATIO * spread.even and not spread.blemished:
                     self._noise.bound(spread.even, 0, fine)
         return self._blemish_mse > 0 or (loud and coarse > self._excused_mse)
+
+    def _listen(self, pairing: Pairing, calibration: Calibration) -> float | None:
+        """The coarse MSE of the copy's noise, if that is a hiss."""
+        if has_slices(pairing.run[0].picture) or self._alarmed == _LONGEST_HISS_ALARM:
+            self._hiss_mse = None
+            return None
+        self._unheard += 1
+        if self._unheard >= _LISTEN_EVERY:
+            self._unheard, rows = 0, np.flatnonzero(np.isfinite(pairing.own))
+            columns = pairing.columns[rows]
+
+            def fine_of(index: int) -> float:
+                picture = pairing.run[rows[index]].calibrated(calibration)
+                return self._fine_mse(picture, pairing.frames[columns[index]])
+
+            if hiss := hiss_of(pairing.differences[rows, columns], fine_of):
+                if self._hiss_mse is None:
+                    self._noise.settle_at(*hiss)
+                # The mean of the latest few is steadier than any one.
+                known = self._hiss_mse or hiss.coarse_mse
+                self._hiss_mse = known + (min(hiss.coarse_mse, 3 * known) - known) / 4
+        return self._hiss_mse
 
     def _has_parted(self, pairing: Pairing, *, alarm: bool) -> bool:
         """Whether the copy lacks the damage that the headend has now.

@@ -21,12 +21,6 @@ LOSS_RATIO = 2
 LEAST_ALARM = 0.25
 # Noise alone moves a frozen picture's coarse values by no more than this mean square.
 FROZEN_STEP = 0.06
-# Above a hiss, which hardly varies, this is enough.
-HISS_RATIO = 10
-_LEAST_HISS_FRAMES = 6
-# Of white noise, 1/256 shows in the macroblocks' means, and all of it is new in each frame. The
-# card's blur adds an error that is not new.
-_HISS_SHARE, _NEW_SHARE = 0.015, 0.25
 _FLOOR = 0.004
 _MEMORY_FRAMES, _STEADY_FRAMES = 120, 60
 # A cell is blemished if its squared error is this far above the median one, and above a floor.
@@ -77,8 +71,6 @@ class Noise:
     def __init__(self) -> None:
         self._coarse: deque[float] = deque(maxlen=_MEMORY_FRAMES)
         self._fine: deque[float] = deque(maxlen=_STEADY_FRAMES)
-        self._news: deque[float] = deque(maxlen=_MEMORY_FRAMES)
-        self._latest: np.ndarray | None = None
         self._ceiling = 0.0
         self._guessed_mse = 0.0
 
@@ -93,26 +85,16 @@ class Noise:
         # Damage that is everywhere leaves no cell to compare with. No encoder gets beyond this.
         self._ceiling = min(even, 0.4 * max(undamaged_mse, self.steady_mse) ** 0.5)
 
-    def learn(self, errors: np.ndarray, fine_mse: float) -> None:
-        """Take a frame that is without damage, by the errors of its coarse values."""
-        self._coarse.append(float(np.mean(errors**2)))
-        if self._latest is not None:
-            self._news.append(float(np.mean((errors - self._latest) ** 2)) / 2)
-        self._latest = errors
+    def learn(self, coarse_mse: float, fine_mse: float) -> None:
+        """Take a frame that is without damage."""
+        self._coarse.append(coarse_mse)
         self._fine.append(fine_mse)
 
-    @property
-    def hiss(self) -> float | None:
-        """The usual coarse MSE, if the noise is a capture card's and not an encoder's.
-
-        Such noise is new in each pixel and frame, and so does not depend on the scene.
-        """
-        if len(self._news) < _LEAST_HISS_FRAMES:
-            return None
-        # Slight damage has been learnt too, so the quieter frames tell.
-        usual, new = (sorted(each)[len(each) // 3] for each in (self._coarse, self._news))
-        white = usual < _HISS_SHARE * self.steady_mse and new > _NEW_SHARE * usual
-        return usual if white else None
+    def settle_at(self, coarse_mse: float, fine_mse: float) -> None:
+        """Take the noise for known. What has been learnt so far may have been damage."""
+        self._coarse.clear()
+        self._fine.clear()
+        self._ceiling, self._guessed_mse = 2 * coarse_mse, fine_mse
 
     def level(self, ahead: np.ndarray) -> float:
         """The usual coarse MSE. `ahead` has those of the next pictures, which may be harder."""

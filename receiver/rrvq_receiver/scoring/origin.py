@@ -43,16 +43,18 @@ class Observation:
     measured_mse: float = 0
     frozen: bool = False
     faint: bool = False
+    raised: bool = True
 
     def note_copy(self, view: CopyView | None) -> None:
         if view is not None:
             self.steady_mse, self.measured_mse = view.steady_mse, view.measured_mse
-            self.frozen, self.faint = view.frozen, view.faint
+            self.frozen, self.faint, self.raised = view.frozen, view.faint, view.raised
 
 
 def frame_result(seen: Observation, found: MapEstimate | None) -> FrameResult:
     match = _with_marks(seen.match, seen.top_mark)
-    if seen.faint and match.home is not Reception.DAMAGED:
+    unsure = not seen.raised and seen.top_mark is not None and seen.top_mark < SURE_MARK
+    if seen.faint and (unsure or match.home is not Reception.DAMAGED):
         match = seen.match._replace(picture=Comparison.SIMILAR, differs=False)
     if match.picture is Comparison.SIMILAR:
         found = None

@@ -4,6 +4,7 @@ import av
 import numpy as np
 import pytest
 
+import rrvq
 from rrvq_receiver.alignment.inquiry import Inquiry
 from support.measuring import damaged, measure, pictures
 from support.streams import small_stream
@@ -73,3 +74,22 @@ def test_lasting_damage_costs_few_questions(reference, tmp_path, monkeypatch):
     run = measure(reference, written(tmp_path, sent[:5] + scratched(sent[5:55]) + sent[55:]))
     assert run.frames_with("damaged") == list(range(5, 55))
     assert len(asked) <= 6
+
+
+@pytest.mark.parametrize("block", [16, 32])
+@pytest.mark.parametrize(("width", "height"), [(50, 34), (24, 12)])
+def test_tiny_ten_bit_pictures_get_maps(tmp_path, block, width, height):
+    sent = np.random.default_rng(0).integers(500, 532, (20, height * 3 // 2, width), np.uint16)
+    shown = sent.copy()
+    shown[5:15, :4, :8] ^= 64
+    header = f"YUV4MPEG2 W{width} H{height} F30:1 Ip A1:1 C420p10\n".encode()
+    reference, received = tmp_path / "sent.y4m", tmp_path / "shown.y4m"
+    for path, frames in ((reference, sent), (received, shown)):
+        path.write_bytes(header + b"".join(b"FRAME\n" + each.tobytes() for each in frames))
+    maps = rrvq.compare(reference, received, block=block).maps
+    assert list(maps) == list(range(5, 15))
+    assert all(each.dtype == np.float32 for each in maps.values())
+    # So few pixels make a single frame's map a matter of luck.
+    mean = np.mean(list(maps.values()), axis=0)
+    true_mse = 16**2 * 4 * 8 / (min(block, width) * min(block, height))
+    assert mean.argmax() == 0 and true_mse / 2 < mean.max() < true_mse * 2

@@ -7,7 +7,7 @@ So new networks learn from runs in which each clue is blank half of the time.
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -48,17 +48,13 @@ def run(clips: list[Path], lessons: list[Path]) -> str:
     tracked = _learn(record_corpus(lessons, VARIANTS, 0, with_clues=True))
     untracked = _learn(record_screens(lessons, VARIANTS, 0))
 
-    def shown_by(kind: str) -> Callable[[str, Path, int], Run]:
-        return lambda name, path, seed: record_screen(name, path, CHAINS[kind], LOSS, seed, SCHEME)
-
     def decoded(name: str, path: Path, seed: int) -> Run:
         return record_run(name, path, LOSS, seed, with_clues=True)
 
-    cases = {
-        "Tracker": (tracked, decoded),
-        "Box": (untracked, shown_by("box")),
-        "Transcode": (untracked, shown_by("transcode")),
-    }
+    def shown(name: str, path: Path, seed: int) -> Run:
+        return record_screen(name, path, CHAINS["box"], LOSS, seed, SCHEME)
+
+    cases = {"Tracker": (tracked, decoded), "Box": (untracked, shown)}
     lines = {choice: [choice] for choice in _CHOICES}
     for case, (models, record) in cases.items():
         runs = [record(*stream) for stream in streams]

@@ -6,8 +6,9 @@ from rrvq_lab.footage import sample_clip
 from rrvq_lab.impair.loss import RandomLoss
 from rrvq_lab.rig.truth import pearson
 from rrvq_lab.training import corpus
-from rrvq_lab.training.runs import record_run, replay
-from rrvq_lab.training.train import UNTRAINED, train
+from rrvq_lab.training.runs import SCHEME, record_run, replay
+from rrvq_lab.training.screens import Chain, record_screen
+from rrvq_lab.training.train import UNTRAINED, train, train_maps
 
 
 def blind_map_r(run, models):
@@ -24,6 +25,21 @@ def test_training_learns_and_is_reproducible(stream):
         models.save(file)
     assert files[0].getvalue() == files[1].getvalue()
     assert blind_map_r(runs[0], models) > blind_map_r(runs[0], UNTRAINED) + 0.3
+
+
+def test_untracked_models_learn_to_tell_damage_from_a_copys_noise(stream):
+    chains = {"box": Chain(), "capture": Chain(blur=0.1, noise=3)}
+    runs = [
+        record_screen(name, stream("h264"), chain, RandomLoss(3), 2, SCHEME)
+        for name, chain in chains.items()
+    ]
+    found = replay(runs[1], train_maps(runs, seed=0, effort=0.02), lambda: 1, 0)
+    shares = [
+        (known.damage_mse / known.true_mse.mean(), each.damage.mean() / each.mse.mean())
+        for known in runs[1].frames
+        if (each := found[known.track.frame])
+    ]
+    assert pearson(*np.transpose(shares)) > 0.7
 
 
 def test_the_corpus_spans_codecs_and_sizes_and_follows_its_seed():

@@ -235,7 +235,7 @@ class FusedEstimator:
         frame.forecast = frame.chances = frame.measured = frame.track = frame.episode = None
         frame.sources = ()
         # Levels are per whole block, and a block at the picture's edge has fewer pixels.
-        mse = np.minimum(fused.energy.reshape(grid.shape) / grid.fill, 255**2)
+        mse = np.minimum(fused.energy.reshape(grid.shape) / grid.fill, 255**2, dtype=np.float32)
         damage = None
         if frame.evidence.copy and fused.damage_share is not None:
             share = fused.damage_share.reshape(grid.shape)

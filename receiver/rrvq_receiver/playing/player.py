@@ -20,7 +20,7 @@ _LEAST_TRIES, _LAST_MOMENT_S = 2, 1.0
 # These are in target durations: the least size of a buffer, how much more than the playlist's
 # hold-back a stalled player may be behind, and when a playlist that stands still has failed.
 _LEAST_BUFFER, _MOST_BEHIND, _STALE = 3, 3, 2
-_LIST_PATIENCE_S = 4
+_LIST_PATIENCE_S, _SEGMENT_PATIENCE_S = 4, 10
 
 
 class Reload(NamedTuple):
@@ -124,7 +124,9 @@ class Player:
         elif not self._abandoned:
             self._failed.append(cue)
             self._retry_later(now_s)
-            if len(self._failed) >= _LEAST_TRIES:
+            # A segment may be listed a moment before it is there.
+            urgent = self._buffer.level_s(now_s) < self._target_s + _LAST_MOMENT_S
+            if len(self._failed) >= _LEAST_TRIES and urgent:
                 self._chooser.shun(asked.rendition.name, now_s)
 
     def gives_up_list(self, progress: Progress, now_s: float) -> bool:
@@ -134,13 +136,14 @@ class Player:
         return not progress.received_bytes and progress.elapsed_s > patience_s
 
     def gives_up_segment(self, progress: Progress, now_s: float) -> bool:
-        """Whether a lower rendition should be tried instead, as this one will not come in time."""
+        """Whether it will not come in time and a lower rendition might, or its request hangs."""
         assert self._asked is not None
         self._pulse(now_s)
         rendition, duration_s = self._asked.rendition, self._asked.segment.duration_s
         least = self._chooser.usable(now_s)[0]
         if self.pinned or (least.bandwidth_bps or 0) >= (rendition.bandwidth_bps or 0):
-            return False
+            patience_s = max(_SEGMENT_PATIENCE_S, _LEAST_BUFFER * duration_s)
+            return not progress.received_bytes and progress.elapsed_s > patience_s
         if progress.elapsed_s > max(duration_s, 2 * RETRY_S):
             size_bytes = progress.size_bytes or (rendition.bandwidth_bps or 0) * duration_s / 8
             left_bytes = size_bytes - progress.received_bytes

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.sources.adaptive.model import Decoded, Decoder, Segment
 from rrvq_receiver.playing.buffer import Buffer, Cue
@@ -15,6 +17,7 @@ STEP_S = 0.25
 LONGEST_STARTUP_S = 15
 # Segments whose time passed this long ago are dropped, so that a slow machine's backlog is bounded.
 MOST_BACKLOG_S = 30
+log = logging.getLogger(__name__)
 
 
 class Quality(NamedTuple):
@@ -61,6 +64,7 @@ class Showing:
         # The cues whose pictures may still be shown, of which the last is the newest.
         self._cues: list[Cue] = []
         self._shown: Cue | None = None
+        self._refusal = ""
 
     def follow(self, buffer: Buffer, now_s: Callable[[], float]) -> Iterator[Shown | Stall | float]:
         """A live buffer's events. A number is a time before which there is nothing more."""
@@ -84,7 +88,7 @@ class Showing:
                 yield from self._pause()
                 yield _stall(cue.at_s, cue.end_s, ours=True, after=cue.segment)
             else:
-                yield from self.play(cue)
+                yield from self._play_or_pass(cue)
             last, since_s, reached_s = cue, cue.end_s, cue.end_s
         yield from self.finish()
 
@@ -103,6 +107,19 @@ class Showing:
         yield from self._pictures(self._decoder.flush())
         for cue in self._cues[-1:]:
             yield _stall(cue.end_s, cue.end_s, after=cue.segment)
+
+    def _play_or_pass(self, cue: Cue) -> Iterator[Shown | Stall]:
+        """A segment that we refuse, such as an encrypted advert, is no fault of the line's."""
+        try:
+            yield from self.play(cue)
+        except RrvqError as error:
+            if self._shown is None:
+                raise
+            if self._refusal != str(error):
+                log.warning("a segment cannot be measured: %s", error)
+            self._refusal = str(error)
+            self._cues.clear()
+            yield _stall(cue.at_s, cue.end_s, ours=True, after=cue.segment)
 
     def _pause(self) -> Iterator[Shown]:
         """What the decoder still holds after this has missed its time."""

@@ -59,7 +59,8 @@ def test_a_pinned_rendition_is_kept_whatever_the_line():
     viewing.player.pinned = HIGH
     assert {viewing.fetch(10)[0] for _ in range(4)} == {"high"}
     viewing.next_segment()
-    assert not viewing.player.gives_up_segment(Progress(20, 0, None), viewing.now_s + 20)
+    assert not viewing.player.gives_up_segment(Progress(20, 1, None), viewing.now_s + 20)
+    assert viewing.player.gives_up_segment(Progress(20, 0, None), viewing.now_s + 20)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +87,7 @@ def test_a_failing_segment_is_tried_in_each_rendition_while_the_buffer_lasts():
     tries = []
     while (asked := viewing.fetch(fault=Fault.MISSING))[1] == 10:
         tries.append(asked[0])
-    assert tries[:3] == ["high", "high", "low"] and asked[1] == 11
+    assert tries[:3] == ["high"] * 3 and "low" in tries and asked[1] == 11
     cues = list(iter(lambda: viewing.buffer.take(100), None))
     assert [cue.fetched.fault for cue in cues] == [None, None, None, Fault.MISSING]
     assert cues[-1].at_s == cues[-2].end_s and cues[-1].failures == len(tries)

@@ -46,11 +46,14 @@ def following(
             continue
         listed_s, told = now_s(), None
         while segment := listing.after(last) if last else _first(listing):
-            got = _fetch(origin, segment)
-            for _ in range(TRIES - 1):
-                if got.fault not in (None, Fault.GAP):
-                    yield RETRY_S
-                    got = _fetch(origin, segment)
+            # A manifest that goes by the clock may name its newest segment too soon.
+            patience_s = listing.target_s * (segment == listing.segments[-1])
+            got, tries = _fetch(origin, segment), 1
+            while got.fault not in (None, Fault.GAP) and (
+                tries < TRIES or now_s() < listed_s + patience_s
+            ):
+                yield RETRY_S
+                got, tries = _fetch(origin, segment), tries + 1
             if got.fault:
                 log.warning("%s: segment %d: %s", name, segment.number, got.problem)
             aired_s = listed_s - (listing.edge_s - segment.end_s)

@@ -9,14 +9,13 @@ import logging
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import chain
 from typing import Protocol
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Health, Picture
 from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.results.settlement import ChannelState
-from rrvq_common.sources.adaptive.model import Decoded, Decoder, Fault
+from rrvq_common.sources.adaptive.model import Decoded, Decoder, Fault, Fetched
 from rrvq_headend.channels.adaptive.following import Delivery
 from rrvq_headend.channels.adaptive.rendition import Segments
 from rrvq_headend.channels.recorder import Recorder
@@ -78,10 +77,7 @@ class Lane:
                 if self.head is None and not self._refill(now_s, live=live, ended=ended):
                     return
             except RrvqError as error:
-                # The next segment may be usable again.
-                if self._complaint != str(error):
-                    log.warning("%s: %s", self.name, error)
-                self._complaint = str(error)
+                self._complain(str(error))
 
     def _refill(self, now_s: float, *, live: bool, ended: bool) -> bool:
         if self.queue:
@@ -91,16 +87,13 @@ class Lane:
                 # One long gap leaves video to measure in time. Many short ones would not.
                 while len(self.queue) > _BACKLOG_TARGETS:
                     self.queue.popleft()
-                raise RrvqError("this machine cannot keep up, and drops segments")
+                self._complain("this machine cannot keep up, and drops segments")
+                return True
             if self._paused_s is not None and delivery.arrival_s > self._paused_s:
                 self.segments.pause(self._paused_s, delivery.arrival_s)
             self._paused_s, self.arrival_s = None, delivery.arrival_s
             self.segments.begin(delivery)
-            self._pictures = iter(self._decoder.push(delivery.fetched))
-            if not delivery.fetched.data:
-                # No picture of it will push the last segment's frames out.
-                hole = self._pausing(0, delivery.fetched.segment.duration_s)
-                self._pictures = chain(self._pictures, hole)
+            self._pictures = self._decoding(delivery.fetched)
         elif ended:
             self._pictures = self._finishing()
         elif live and self._paused_s is None and now_s > self.segments.punctuality.doubt_s:
@@ -109,6 +102,24 @@ class Lane:
         else:
             return False
         return True
+
+    def _decoding(self, fetched: Fetched) -> Iterator[Decoded]:
+        """Where no picture pushes the last segment's frames out, a pause does."""
+        barren = True
+        try:
+            for decoded in self._decoder.push(fetched):
+                barren = False
+                yield decoded
+        except RrvqError as error:
+            # The next segment may be usable again.
+            self._complain(str(error))
+        if barren:
+            yield from self._pausing(0, fetched.segment.duration_s)
+
+    def _complain(self, problem: str) -> None:
+        if self._complaint != problem:
+            log.warning("%s: %s", self.name, problem)
+        self._complaint = problem
 
     def _pausing(self, since_s: float, now_s: float) -> Iterator[Decoded]:
         try:

@@ -33,7 +33,7 @@ class Entry:
     count: int = 0
     mse: list[float | None] = field(default_factory=list)
     vmaf: float | None = None
-    state: ChannelState = ChannelState.NOT_RUN
+    state: ChannelState = ChannelState.STILL
 
 
 class Segments:
@@ -99,11 +99,11 @@ class Segments:
     def state(self, since_s: float, until_s: float) -> ChannelState:
         """The worst state of the segments that were the newest in this time."""
         states = [
-            entry.state
+            entry.state if entry.count else ChannelState.ABSENT
             for entry in self._done
             if entry.arrival_s < until_s and since_s < entry.arrival_s + entry.segment.duration_s
         ]
-        return max(states, default=ChannelState.WHOLE) or ChannelState.UNSURE
+        return max(states, default=ChannelState.WHOLE)
 
     def _from(self, wanted: Callable[[Entry], bool]) -> list[Entry]:
         found: list[Entry] = []

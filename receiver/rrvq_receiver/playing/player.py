@@ -44,12 +44,14 @@ class Player:
     """Fills a buffer of `size_s`. Ask `next_step`, do what it says, and tell it the outcome.
 
     It plays no other rendition than a `pinned` one. Unless `endless`, it ends with its list.
+    While it `keeps_up`, it returns to the live edge.
     """
 
     def __init__(
         self, chooser: Chooser, buffer: Buffer, size_s: float = BUFFER_S, *, endless: bool = True
     ) -> None:
         self.pinned: Rendition | None = None
+        self.keeps_up = True
         self._chooser = chooser
         self._buffer = buffer
         self._size_s = size_s
@@ -159,7 +161,7 @@ class Player:
         if self._last is None:
             return listing.first()
         segment, self._returning = listing.after(self._last), False
-        if segment is None or listing.ended:
+        if segment is None or listing.ended or not self.keeps_up:
             return segment
         lost = segment is listing.segments[0] and segment.start_s > self._last.end_s + RETRY_S
         behind_s = listing.edge_s - segment.start_s - listing.hold_back_s

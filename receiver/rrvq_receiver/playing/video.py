@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
@@ -20,14 +21,15 @@ from rrvq_receiver.playing.fetching import fetching
 from rrvq_receiver.playing.player import BUFFER_S, Player
 from rrvq_receiver.playing.showing import Showing, Shown, Stall, time_of
 
-_NAP_S = 0.1
+_NAP_S, _DRAIN_S = 0.1, 1.0
 
 
 class PlayedVideo(Video):
     """What a player has on screen.
 
     `has_renditions` tells whether the headend serves them, or None while that is unknown. One that
-    does not has read the first listed rendition, so that is the only one to play.
+    does not has read the first listed rendition, so that is the only one to play. Nor does it
+    return to the live edge, so the player would leave it behind.
     """
 
     def __init__(
@@ -47,6 +49,10 @@ class PlayedVideo(Video):
     def _pinned(self, presentation: Presentation) -> Rendition | None:
         chosen = self._presented.source.rendition is not None
         return presentation.default if chosen or self._has_renditions() is False else None
+
+    def _steer(self, player: Player, presentation: Presentation) -> None:
+        player.pinned = self._pinned(presentation)
+        player.keeps_up = self._has_renditions() is not False
 
     def _finite(self) -> Generator[Picture | SignalLoss]:
         """With no clock to keep to, any line is enough for the best rendition."""
@@ -75,10 +81,13 @@ class PlayedVideo(Video):
 
     def _paced(self, events: Iterator[Shown | Stall | float]) -> Iterator[Shown | Stall]:
         """Each event when its time has come, so that a run ends with what was on screen."""
+        stopped_s = math.inf
         for event in events:
             while (early_s := time_of(event) - CLOCK.now_s()) > 0 and not self._is_over():
                 time.sleep(min(early_s, _NAP_S))
             if self._is_over():
+                stopped_s = min(stopped_s, CLOCK.now_s())
+            if time_of(event) >= stopped_s or CLOCK.now_s() > stopped_s + _DRAIN_S:
                 return
             self._control.backlog_s = max(0, -early_s)
             if isinstance(event, Shown | Stall):
@@ -96,11 +105,11 @@ class PlayedVideo(Video):
                     return
             chooser = Chooser(presentation.renditions, presentation.default)
             player = Player(chooser, buffer, self._buffer_s, endless=presentation.live)
-            player.pinned = self._pinned(presentation)
+            self._steer(player, presentation)
             for wait_s in fetching(player, presentation, CLOCK.now_s, presented.source.name):
                 if presented.closed.wait(wait_s):
                     return
-                player.pinned = self._pinned(presentation)
+                self._steer(player, presentation)
         except Exception as error:
             self._error = error
         finally:

@@ -102,6 +102,14 @@ def test_it_returns_to_the_live_edge_when_far_behind_or_out_of_the_window(window
     assert viewing.fetch()[1] == number
 
 
+def test_a_player_that_need_not_keep_up_goes_on_with_the_oldest_segment():
+    viewing = Viewing()
+    viewing.player.keeps_up = False
+    viewing.fetch()
+    viewing.now_s += 40
+    assert viewing.fetch()[1] == 24
+
+
 def test_after_a_stall_it_waits_until_a_late_segment_cannot_stall_it_again():
     viewing = Viewing()
     viewing.fetch()

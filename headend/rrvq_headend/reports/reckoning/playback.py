@@ -60,29 +60,46 @@ class Runs:
 
     def over(self, time: np.ndarray, counted: np.ndarray, edges: np.ndarray) -> list[Playback]:
         """The spans of `time` between each two edges. Only stalls in the spans `counted` count."""
-        # Each piece lies within one run and between two edges.
-        cuts = np.unique(np.concatenate([self.starts, self.ends, edges]).clip(edges[0], edges[-1]))
-        runs = np.searchsorted(self.starts, cuts[:-1], "right") - 1
-        inside = (runs >= 0) & (cuts[:-1] < self.ends[runs])
-        seconds, blamed = (
-            inside * np.diff(spans.before_s(each, cuts))
-            for each in (time, spans.both(time, counted))
-        )
-        steps, size = np.searchsorted(edges, cuts[:-1], "right") - 1, len(edges) - 1
-
-        def total(values: np.ndarray) -> list[int]:
-            return np.bincount(steps, values, size).round().astype(np.int64).tolist()
-
-        shown_ms = seconds * (SECOND_MS - self.stalled_ms[runs])
-        heights = {
-            height: total(shown_ms * (self.heights[runs] == height))
-            for height in np.unique(self.heights)[::-1].tolist()
-        }
-        totals = zip(total(seconds * SECOND_MS), total(blamed * self.stalled_ms[runs]), strict=True)
+        time = spans.both(time, edges[[0, -1]])
+        pieces, size = self._cut_at(edges), len(edges) - 1
+        steps = np.searchsorted(edges[1:-1], pieces.starts, "right")
+        seconds = pieces._seconds_in(time)
+        stalls = np.flatnonzero(pieces.stalled_ms)
+        blamed = pieces._chosen(stalls)._seconds_in(spans.both(time, counted))
+        played = np.bincount(steps, seconds, size) * SECOND_MS
+        stalled = np.bincount(steps[stalls], blamed * pieces.stalled_ms[stalls], size)
+        present = np.bincount(pieces.heights) > 0
+        heights, ranks = np.flatnonzero(present).tolist(), present.cumsum() - 1
+        cells = steps * len(heights) + ranks[pieces.heights]
+        shown = np.bincount(cells, seconds * (SECOND_MS - pieces.stalled_ms), size * len(heights))
+        table = np.column_stack([played, stalled, shown.reshape(size, -1)]).astype(np.int64)
         return [
-            Playback(*both, {height: ms[step] for height, ms in heights.items() if ms[step]})
-            for step, both in enumerate(totals)
+            Playback(
+                played_ms,
+                stalled_ms,
+                {height: ms for height, ms in zip(heights[::-1], rest[::-1], strict=True) if ms},
+            )
+            for played_ms, stalled_ms, *rest in table.tolist()
         ]
+
+    def _cut_at(self, edges: np.ndarray) -> Runs:
+        """The same seconds, in runs that no edge lies within."""
+        runs = np.searchsorted(self.starts, edges) - 1
+        inside = (runs >= 0) & (edges < self.ends[runs])
+        runs, edges = runs[inside], edges[inside]
+        if not len(runs):
+            return self
+        heights, stalled_ms = (
+            np.insert(it, runs, it[runs]) for it in (self.heights, self.stalled_ms)
+        )
+        starts, ends = np.insert(self.starts, runs + 1, edges), np.insert(self.ends, runs, edges)
+        return Runs(starts, ends, heights, stalled_ms)
+
+    def _chosen(self, indices: np.ndarray) -> Runs:
+        return Runs(*(each[indices] for each in vars(self).values()))
+
+    def _seconds_in(self, time: np.ndarray) -> np.ndarray:
+        return spans.before_s(time, self.ends) - spans.before_s(time, self.starts)
 
 
 def read_runs(connection: sa.Connection, feed_id: int, start: int, end: int) -> Runs:

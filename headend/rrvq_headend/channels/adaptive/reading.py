@@ -166,7 +166,9 @@ class Reader:
             self._best = decoded
             lane.segments.take(decoded, None, None)
         else:
-            lane.segments.take(decoded, self._measure(lane.meter, decoded), lane.meter.vmaf)
+            # A headend that is behind puts the digests first.
+            mse = self._measure(lane.meter, decoded) if patient else None
+            lane.segments.take(decoded, mse, lane.meter.vmaf)
         return True
 
     def _measure(self, meter: Meter, decoded: Decoded) -> float | None:

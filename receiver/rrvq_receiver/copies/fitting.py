@@ -105,9 +105,7 @@ class Cells:
             means = self._means(np.array(place, float))
             for levels in _levels(means, sketch):
                 calibration = replace(self._guess, place=place, levels=levels)
-                fit = Fit(
-                    calibration, np.nan_to_num((means - levels.offset) / levels.gain - sketch)
-                )
+                fit = Fit(calibration, _errors(means, levels, sketch))
                 if best is None or is_better(fit, best):
                     best = fit
         assert best is not None
@@ -145,9 +143,14 @@ class Cells:
 
     def errors(self, sketch: np.ndarray) -> np.ndarray:
         """Each cell's error under the guess as it is."""
-        gain, offset = self._guess.levels
         means = self._means(np.array(self._guess.place, float))
-        return np.nan_to_num((means - offset) / gain - sketch)
+        return _errors(means, self._guess.levels, sketch)
+
+
+def _errors(means: np.ndarray, levels: Levels, sketch: np.ndarray) -> np.ndarray:
+    """Of the cells that the copy shows. If those are too few, nothing fits."""
+    errors = ((means - levels.offset) / levels.gain - sketch)[np.isfinite(means)]
+    return errors if len(errors) > len(sketch) / 3 else np.full(len(sketch), 255.0)
 
 
 def is_better(fit: Fit, than: Fit) -> bool:

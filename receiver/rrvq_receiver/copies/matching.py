@@ -12,18 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rrvq_common.media.timeline import DARK_S
-from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.signature import COARSE
 from rrvq_receiver.alignment.following import LONGEST_GAP_FRAMES
 from rrvq_receiver.alignment.matches import Basis, Lock, Match, Miss
 from rrvq_receiver.alignment.matching import Matcher
 from rrvq_receiver.alignment.questions import Asking
-from rrvq_receiver.alignment.screen import RESTART_S
 from rrvq_receiver.copies.calibration import Calibration
 from rrvq_receiver.copies.comparing import CopyComparer
 from rrvq_receiver.copies.noise import FROZEN_STEP, alarm_level
 from rrvq_receiver.copies.preview import Run
+from rrvq_receiver.copies.stillness import has_repeat, is_frozen, is_near_pause
 from rrvq_receiver.copies.stretch import Pairing, Stretch
 from rrvq_receiver.copies.surveying import (
     LEAST_PICTURES,
@@ -108,29 +107,15 @@ class CopyMatcher(Matcher):
             # The reference has changed its size, or the frame is from before it was signed.
             self.release()
             self._unsurveyed = FOREIGN_EVERY
-            return (yield from self.place(run)) if self._resized(frame) else Miss.NO_REFERENCE
+            return Miss.NO_REFERENCE
         return Placed(self._take(stretch, pairing, frame), pairing)
 
     def stands_still(self, run: Run) -> bool:
         """Whether the run's first picture repeats the one before it, or the next repeats it."""
-        if self.calibration is None:
-            return False
-        values = [each.coarse(self.calibration, self._seed) for each in (*self._before, *run[:2])]
-        return bool(((np.diff(values, axis=0) ** 2).mean(axis=1) <= FROZEN_STEP).any())
+        return has_repeat([*self._before, *run[:2]], self.calibration, self._seed)
 
     def is_near_pause(self, pairing: Pairing) -> bool:
-        """Whether the channel has paused just before the first picture's frame, or will."""
-        after = (pairing.times - pairing.times[pairing.columns[0]]) / CLOCK_HZ
-        if self._window and self._window.absent and after[-1] < DARK_S:
-            return True
-        near = zip(pairing.frames, after.tolist(), strict=True)
-        return any(f.pause_s >= DARK_S / 2 and -RESTART_S < s < f.pause_s + DARK_S for f, s in near)
-
-    def _resized(self, frame: Announced) -> bool:
-        if self.calibration is None or (frame.width, frame.height) == self.calibration.reference:
-            return False
-        self._not_before, self.calibration = frame.frame, None
-        return not self._anew
+        return is_near_pause(pairing, absent=bool(self._window and self._window.absent))
 
     def _pair(self, run: Run) -> Asking[Pairing | None]:
         if isinstance(self._window, Stretch) and self.calibration:
@@ -147,9 +132,9 @@ class CopyMatcher(Matcher):
         if not isinstance(found, Survey):
             if found is Failure.FOREIGN and all(each.whole for each in run):
                 self.lock = Lock.FOREIGN
-        elif self.lock is Lock.FOREIGN and found.pairing.own[0] > alarm_level(
-            found.pairing.typical
-        ):
+            return
+        pairing = found.pairing
+        if self.lock is Lock.FOREIGN and pairing.own[0] > alarm_level(pairing.typical):
             # The run's first pictures are still the other channel's.
             self._unsurveyed = FOREIGN_EVERY - LEAST_PICTURES
         else:
@@ -201,10 +186,7 @@ class CopyMatcher(Matcher):
         return run[0].whole and (worse or self._unsurveyed >= RECOVER_EVERY)
 
     def _is_frozen(self, run: Run) -> bool:
-        if self.calibration is None or len(run) < 2:
-            return False
-        values = np.array([each.coarse(self.calibration, self._seed) for each in run])
-        return bool(np.median(((values[1:] - values[0]) ** 2).mean(axis=1)) <= FROZEN_STEP)
+        return is_frozen(run, self.calibration, self._seed)
 
     def _recover(self, pairing: Pairing) -> Asking[None]:
         """The pictures lie otherwise, or are elsewhere, or are another channel's, or damaged."""
@@ -215,9 +197,8 @@ class CopyMatcher(Matcher):
         here: Calibrated | Failure = Failure.UNKNOWN
         if len(rows := np.flatnonzero(np.isfinite(pairing.own))):
             row = telling_picture(run, rows)
-            here = yield from calibrate(
-                run, row, pairing.frames[pairing.columns[row]].frame, calibration
-            )
+            frame = pairing.frames[pairing.columns[row]].frame
+            here = yield from calibrate(run, row, frame, calibration)
         if isinstance(here, Calibrated) and self._mends(here, pairing):
             return
         placed = isinstance(here, Calibrated) and is_credible(pairing, 0)

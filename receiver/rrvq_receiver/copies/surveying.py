@@ -27,6 +27,8 @@ from rrvq_receiver.copies.stretch import Pairing, Stretch
 LEAST_PICTURES = 8
 # A picture with less contrast, such as a black one, may be any channel's.
 LEAST_CONTRAST = 4
+# A smaller reference has too few macroblocks to tell anything by.
+LEAST_SIDE = 80
 _SOUGHT_PICTURES = 12
 # A picture is unrelated to a sketch if this share of the sketch's own contrast is left as misfit.
 _UNRELATED_SHARE = 0.25
@@ -73,7 +75,7 @@ def survey(
     if len(run) < LEAST_PICTURES or max(each.contrast for each in run[::4]) < LEAST_CONTRAST:
         return Failure.UNKNOWN
     form: Sought | None = yield Seek(near)
-    if form is None:
+    if form is None or min(form.size) < LEAST_SIDE:
         return Failure.UNKNOWN
     failure = Failure.FOREIGN
     for each in _guesses(run, form.size, known):

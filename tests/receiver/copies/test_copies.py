@@ -93,6 +93,15 @@ def test_a_change_of_size_is_followed(link, tmp_path):
     assert run.runs == [("similar", 0, 89)] and run.summary.copy.size == (112, 80)
 
 
+def test_a_change_of_the_references_size_is_followed(tmp_path):
+    large = transcoded(sent()[:45], tmp_path, "large").read_bytes()
+    small = transcoded(through(sent()[45:90], "scale=160:112"), tmp_path, "small").read_bytes()
+    (both := tmp_path / "both.ts").write_bytes(large + small)
+    with linked(str(both), SCHEME) as link:
+        run = measured(link, transcoded(sent()[:90], tmp_path))
+    assert run.runs == [("similar", 0, 89)] and run.summary.copy.reference_size == (160, 112)
+
+
 @pytest.mark.parametrize("fields", [1, 2])
 def test_a_deinterlaced_copy_is_matched(fields, tmp_path):
     woven = [top.copy() for top in sent()[::2]]

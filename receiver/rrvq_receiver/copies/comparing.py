@@ -29,11 +29,13 @@ from rrvq_receiver.frames import CopyView
 # A sketch costs 400 bytes, and speaks for this many pictures.
 SKETCH_EVERY = 20
 # A frame's coarse MSE may be this many times what the undamaged cells of its sketch have.
-_SKETCH_RATIO = 5
+_SKETCH_RATIO, _HISS_SKETCH_RATIO = 5, 2
+# An encoder that a hiss has hidden does not come out with more than this.
+_MOST_HIDDEN_MSE = 1
+_UNEVEN_RATIO = 3
 _LASTING_PICTURES = 6
-# After so many alarms in a row, the noise may have stopped being a hiss.
-_LONGEST_HISS_ALARM = 150
-_LISTEN_EVERY = 12
+# A hiss is listened for once in so many pictures, and forgotten if it has not been heard for long.
+_LISTEN_EVERY, _HISS_LASTS = 12, 144
 # Damage that a sketch has shown lasts while this share of its coarse MSE does.
 _BLEMISH_SHARE = 0.4
 # A picture is frozen if it moves by less than this share of what its frame does.
@@ -53,9 +55,8 @@ class CopyComparer:
         self._excused_mse = self._blemish_mse = 0.0
         self._before: tuple[np.ndarray, Announced] | None = None
         self._hiss_mse: float | None = None
-        self._unheard = _LISTEN_EVERY
-        self._alarmed = 0
-        self._frozen = self._parted = False
+        self._unheard = 0
+        self._alarmed = self._frozen = self._parted = False
 
     def level(self, pairing: Pairing) -> float:
         """The coarse MSE that is usual for this run."""
@@ -65,7 +66,7 @@ class CopyComparer:
     def restart(self, found: Calibrated, pairing: Pairing, *, keep: bool) -> None:
         """After a survey. Unless it is to `keep` what it has learnt, the noise is learnt anew."""
         if not keep:
-            self._noise, self._hiss_mse, self._unheard = Noise(), None, _LISTEN_EVERY
+            self._noise, self._hiss_mse, self._unheard = Noise(), None, 0
         row = found.row if np.isfinite(pairing.own[found.row]) else int(pairing.own.argmin())
         picture = pairing.run[row].calibrated(found.calibration)
         fine = self._fine_mse(picture, pairing.frames[pairing.columns[row]])
@@ -86,7 +87,7 @@ class CopyComparer:
             return Comparison.IDENTICAL, CopyView(picture, self._noise.steady_mse, 0, 0)
         fine = self._fine_mse(picture, frame)
         alarm = yield from self._is_alarming(pairing, calibration, fine, frozen=frozen)
-        self._alarmed = (self._alarmed + 1) * alarm
+        self._alarmed = alarm
         if each.whole and not alarm and frame.condition.sound:
             self._noise.learn(coarse, fine)
         view = CopyView(each.picture, self._noise.steady_mse, fine, coarse, alarm and frozen)
@@ -115,38 +116,50 @@ class CopyComparer:
         An encoder that is short of bits errs all over a picture, and damage is local.
         """
         coarse, level = float(pairing.own[0]), self.level(pairing)
-        if hiss_mse := self._listen(pairing, calibration):
-            return coarse > max(HISS_RATIO * hiss_mse, LEAST_ALARM)
-        loud = coarse > alarm_level(level)
-        if not pairing.run[0].whole or (loud and (frozen or not may_be_noise(coarse, fine))):
+        hiss_mse = self._listen(pairing, calibration)
+        loud = coarse > (
+            max(HISS_RATIO * hiss_mse, LEAST_ALARM) if hiss_mse else alarm_level(level)
+        )
+        # A quiet scene may have hidden an encoder behind a hiss, but only a good one.
+        plausible = may_be_noise(coarse, fine) and not (hiss_mse and coarse > _MOST_HIDDEN_MSE)
+        if not pairing.run[0].whole or (loud and (frozen or not plausible)):
             return loud
+        if not (loud or self._lasts(pairing, level)):
+            return False
+        outgrown = loud and not self._blemish_mse and 0 < self._excused_mse < coarse
+        if self._unsketched >= SKETCH_EVERY or (outgrown and not self._alarmed):
+            yield from self._take_sketch(pairing, calibration, fine)
+        return self._blemish_mse > 0 or (loud and coarse > self._excused_mse)
+
+    def _lasts(self, pairing: Pairing, level: float) -> bool:
+        """Whether the error is raised for longer than an encoder's bad frames are."""
         least = LASTING_RATIO * level
         if self._blemish_mse and self._unsketched < 2 * SKETCH_EVERY:
             least = min(least, max(_BLEMISH_SHARE * self._blemish_mse, LOSS_RATIO * level))
         raised = pairing.own[:_LASTING_PICTURES] > max(LEAST_ALARM, least)
-        lasts = raised[0] and (raised.mean() > 0.8 or self._alarmed)
-        if not (loud or lasts):
-            return False
-        outgrown = loud and not self._blemish_mse and 0 < self._excused_mse < coarse
-        if self._unsketched >= SKETCH_EVERY or (outgrown and not self._alarmed):
-            frame = pairing.frames[pairing.columns[0]].frame
-            spread = yield from inspect(pairing.run[0], frame, calibration)
-            self._unsketched, self._excused_mse, self._blemish_mse = 0, 0, 0
-            if spread:
-                self._blemish_mse = coarse * spread.blemished
-                self._excused_mse = max(_SKETCH_RATIO * spread.even, 2 * coarse * spread.spotless)
-                if coarse <= _SKETCH_RATIO * spread.even and not spread.blemished:
-                    self._noise.bound(spread.even, 0, fine)
-        return self._blemish_mse > 0 or (loud and coarse > self._excused_mse)
+        return bool(raised[0] and (raised.mean() > 0.8 or self._alarmed))
+
+    def _take_sketch(self, pairing: Pairing, calibration: Calibration, fine: float) -> Asking[None]:
+        coarse, frame = float(pairing.own[0]), pairing.frames[pairing.columns[0]].frame
+        self._unsketched, self._excused_mse, self._blemish_mse = 0, 0, 0
+        if spread := (yield from inspect(pairing.run[0], frame, calibration)):
+            ratio = _SKETCH_RATIO if self._hiss_mse is None else _HISS_SKETCH_RATIO
+            slight = spread.spotless and self._hiss_mse is None
+            damaged = spread.blemished or (spread.uneven and coarse > _UNEVEN_RATIO * spread.even)
+            self._blemish_mse = coarse * damaged
+            self._excused_mse = max(ratio * spread.even, 2 * coarse * slight)
+            if coarse <= ratio * spread.even and not damaged:
+                self._noise.bound(spread.even, 0, fine)
 
     def _listen(self, pairing: Pairing, calibration: Calibration) -> float | None:
         """The coarse MSE of the copy's noise, if that is a hiss."""
-        if has_slices(pairing.run[0].picture) or self._alarmed == _LONGEST_HISS_ALARM:
-            self._hiss_mse = None
+        if has_slices(pairing.run[0].picture):
             return None
+        if self._unheard == _HISS_LASTS:
+            self._hiss_mse = None
         self._unheard += 1
-        if self._unheard >= _LISTEN_EVERY:
-            self._unheard, rows = 0, np.flatnonzero(np.isfinite(pairing.own))
+        if self._unheard % _LISTEN_EVERY == 1:
+            rows = np.flatnonzero(np.isfinite(pairing.own))
             columns = pairing.columns[rows]
 
             def fine_of(index: int) -> float:
@@ -156,6 +169,7 @@ class CopyComparer:
             if hiss := hiss_of(pairing.differences[rows, columns], fine_of):
                 if self._hiss_mse is None:
                     self._noise.settle_at(*hiss)
+                self._unheard = 1
                 # The mean of the latest few is steadier than any one.
                 known = self._hiss_mse or hiss.coarse_mse
                 self._hiss_mse = known + (min(hiss.coarse_mse, 3 * known) - known) / 4
@@ -181,7 +195,7 @@ class CopyComparer:
             return False
         theirs = _errors(before[0], before[1]) - _errors(before[0], frame)
         most = max(
-            _FROZEN_SHARE * np.mean(theirs**2), FROZEN_STEP * (self._frozen and self._alarmed > 0)
+            _FROZEN_SHARE * np.mean(theirs**2), FROZEN_STEP * (self._frozen and self._alarmed)
         )
         self._frozen = bool(np.mean((ours - before[0]) ** 2) < most)
         return self._frozen

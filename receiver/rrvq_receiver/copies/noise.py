@@ -29,6 +29,9 @@ _BLEMISH_RATIO, _LEAST_BLEMISH = 50, 0.3
 _SPOTLESS, _SURE_BLEMISH = 2**2, 4**2
 # Certain damage has raised the mean squared error of all the cells by this much.
 _DOMINANT_RATIO = 3
+# The median square of normal errors is this share of their mean square. By the median, an encoder's
+# errors mostly seem over the second share of what they are, and damage less.
+_MEDIAN_SHARE, _LOCAL_SHARE, _MIDDLE_RATIO = 0.455, 0.25, 1.5
 # About these shares of the fine MSE show in the coarse one.
 _DAMAGE_SHARE, _NOISE_SHARE = 0.3, 0.04
 
@@ -37,21 +40,33 @@ class Spread(NamedTuple):
     """How a picture's error is spread over the cells of a sketch.
 
     `even` is the coarse MSE of the cells that no local damage has hit. A `blemished` picture has
-    such damage for certain, and a `spotless` one has no cell that is far off.
+    such damage for certain, an `uneven` one may have, and a `spotless`
+    one has no cell that is far off.
     """
 
     even: float
     blemished: bool
+    uneven: bool
     spotless: bool
 
     @classmethod
-    def of(cls, errors: np.ndarray, macroblocks_per_cell: float) -> Spread:
+    def of(cls, errors: np.ndarray, macroblocks_per_cell: float, *, guarded: bool) -> Spread:
+        """A `guarded` picture has a bitstream to show its losses, so more passes for noise."""
         squares = errors**2
-        sound = squares[squares <= _BLEMISH_RATIO * np.median(squares) + _LEAST_BLEMISH].mean()
-        worst = squares.max()
+        sound = trimmed = squares[
+            squares <= _BLEMISH_RATIO * np.median(squares) + _LEAST_BLEMISH
+        ].mean()
+        worst, uneven = squares.max(), False
+        if not guarded:
+            # Damage seldom reaches half of the cells, however slight it is in each.
+            middle = np.median(squares) / _MEDIAN_SHARE
+            uneven = worst > _SPOTLESS and middle < _LOCAL_SHARE * squares.mean()
+            sound = min(sound, _MIDDLE_RATIO * middle)
+        blemished = worst > _SURE_BLEMISH and squares.mean() > _DOMINANT_RATIO * trimmed
         return cls(
             even=float(sound) * macroblocks_per_cell,
-            blemished=bool(worst > _SURE_BLEMISH and squares.mean() > _DOMINANT_RATIO * sound),
+            blemished=bool(blemished),
+            uneven=bool(uneven),
             spotless=bool(worst < _SPOTLESS),
         )
 

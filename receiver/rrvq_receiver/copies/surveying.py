@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rrvq_common.bitstream.slices import has_slices
 from rrvq_common.reference.seeking import MOST_OFFSET_FRAMES
 from rrvq_common.reference.signature import sketch_edges
 from rrvq_receiver.copies.calibration import GREY, UNCHANGED, Calibration, Levels, Size
@@ -183,7 +184,7 @@ def calibrate(
             fit = found
     if fit.misfit > _UNRELATED_SHARE * misfit(sketch - np.median(sketch)) + 0.3:
         return Failure.FOREIGN
-    spread = Spread.of(fit.errors, macroblocks_per_cell(guess.reference))
+    spread = _spread(run[index], fit.errors, guess)
     return Calibrated(fit.calibration, spread, index)
 
 
@@ -192,7 +193,12 @@ def inspect(each: Previewed, frame: int, calibration: Calibration) -> Asking[Spr
     if (sketch := (yield from _sketch(frame, calibration.reference))) is None:
         return None
     errors = Cells(each.luma, calibration.for_size(Size.of(each.picture))).errors(sketch)
-    return Spread.of(errors, macroblocks_per_cell(calibration.reference))
+    return _spread(each, errors, calibration)
+
+
+def _spread(each: Previewed, errors: np.ndarray, calibration: Calibration) -> Spread:
+    cell = macroblocks_per_cell(calibration.reference)
+    return Spread.of(errors, cell, guarded=has_slices(each.picture))
 
 
 def _sketch(frame: int, size: Size) -> Asking[np.ndarray | None]:

@@ -32,7 +32,9 @@ SKETCH_EVERY = 20
 _SKETCH_RATIO, _HISS_SKETCH_RATIO = 5, 2
 # An encoder that a hiss has hidden does not come out with more than this.
 _MOST_HIDDEN_MSE = 1
-_UNEVEN_RATIO = 3
+# An uneven error is damage from this many times the even part. If no cell is far off, it must also
+# be more than an encoder does to something small that moves in a still.
+_UNEVEN_RATIO, _LEAST_SPOTLESS_MSE = 3, 1
 _LASTING_PICTURES = 6
 # A hiss is listened for once in so many pictures, and forgotten if it has not been heard for long.
 _LISTEN_EVERY, _HISS_LASTS = 12, 144
@@ -117,9 +119,7 @@ class CopyComparer:
         """
         coarse, level = float(pairing.own[0]), self.level(pairing)
         hiss_mse = self._listen(pairing, calibration)
-        loud = coarse > (
-            max(HISS_RATIO * hiss_mse, LEAST_ALARM) if hiss_mse else alarm_level(level)
-        )
+        loud = coarse > (HISS_RATIO * hiss_mse if hiss_mse else alarm_level(level))
         # A quiet scene may have hidden an encoder behind a hiss, but only a good one.
         plausible = may_be_noise(coarse, fine) and not (hiss_mse and coarse > _MOST_HIDDEN_MSE)
         if not pairing.run[0].whole or (loud and (frozen or not plausible)):
@@ -145,7 +145,10 @@ class CopyComparer:
         if spread := (yield from inspect(pairing.run[0], frame, calibration)):
             ratio = _SKETCH_RATIO if self._hiss_mse is None else _HISS_SKETCH_RATIO
             slight = spread.spotless and self._hiss_mse is None
-            damaged = spread.blemished or (spread.uneven and coarse > _UNEVEN_RATIO * spread.even)
+            least = _LEAST_SPOTLESS_MSE * spread.spotless
+            damaged = spread.blemished or (
+                spread.uneven and coarse > max(_UNEVEN_RATIO * spread.even, least)
+            )
             self._blemish_mse = coarse * damaged
             self._excused_mse = max(ratio * spread.even, 2 * coarse * slight)
             if coarse <= ratio * spread.even and not damaged:

@@ -21,7 +21,7 @@ LOSS_RATIO = 2
 LEAST_ALARM = 0.25
 # Noise alone moves a frozen picture's coarse values by no more than this mean square.
 FROZEN_STEP = 0.06
-_FLOOR = 0.004
+_FLOOR, _MOST_NOISE = 0.004, 15
 _MEMORY_FRAMES, _STEADY_FRAMES = 120, 60
 # A cell is blemished if its squared error is this far above the median one, and above a floor.
 _BLEMISH_RATIO, _LEAST_BLEMISH = 50, 0.3
@@ -60,7 +60,7 @@ class Spread(NamedTuple):
         if not guarded:
             # Damage seldom reaches half of the cells, however slight it is in each.
             middle = np.median(squares) / _MEDIAN_SHARE
-            uneven = worst > _SPOTLESS and middle < _LOCAL_SHARE * squares.mean()
+            uneven = middle < _LOCAL_SHARE * squares.mean()
             sound = min(sound, _MIDDLE_RATIO * middle)
         blemished = worst > _SURE_BLEMISH and squares.mean() > _DOMINANT_RATIO * trimmed
         return cls(
@@ -73,7 +73,7 @@ class Spread(NamedTuple):
 
 def may_be_noise(coarse_mse: float, fine_mse: float) -> bool:
     """Whether compression can do that to one frame. It spares the means more than damage does."""
-    return coarse_mse <= min(fine_mse, 2.5 * fine_mse**0.5)
+    return coarse_mse <= min(fine_mse, 2.5 * fine_mse**0.5, _MOST_NOISE)
 
 
 class Noise:

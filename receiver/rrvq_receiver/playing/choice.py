@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Sequence
-from statistics import harmonic_mean
+from statistics import median_low
 
 from rrvq_common.sources.adaptive.model import Rendition
 
@@ -24,7 +24,10 @@ class Chooser:
         self._samples_kbps: deque[float] = deque(maxlen=SAMPLES)
         self._shunned_until_s: dict[str, float] = {}
 
-    def note_throughput(self, rate_kbps: float) -> None:
+    def note_throughput(self, rate_kbps: float, *, too_slow: bool) -> None:
+        """A segment that was `too_slow` to keep the buffer up outweighs all before it."""
+        if too_slow:
+            self._samples_kbps.extend([rate_kbps] * SAMPLES)
         self._samples_kbps.append(rate_kbps)
 
     def shun(self, name: str, now_s: float) -> None:
@@ -35,9 +38,7 @@ class Chooser:
         usable = self.usable(now_s)
         if not self._samples_kbps:
             return self._first if self._first in usable else usable[0]
-        # One slow segment is enough to go down, and it takes several quick ones to go up.
-        rate_kbps = min(self._samples_kbps[-1], harmonic_mean(self._samples_kbps))
-        most_bps = 1000 * SAFETY_SHARE * rate_kbps
+        most_bps = 1000 * SAFETY_SHARE * median_low(self._samples_kbps)
         return next((r for r in reversed(usable) if (r.bandwidth_bps or 0) <= most_bps), usable[0])
 
     def usable(self, now_s: float) -> Sequence[Rendition]:

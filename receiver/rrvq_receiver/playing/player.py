@@ -120,7 +120,8 @@ class Player:
         cue = replace(asked, fetched=got)
         measured = got.fault is None or self._abandoned
         if measured and got.throughput_kbps is not None:
-            self._chooser.note_throughput(got.throughput_kbps)
+            too_slow = self._abandoned or got.elapsed_s > got.segment.duration_s
+            self._chooser.note_throughput(got.throughput_kbps, too_slow=too_slow)
         if got.fault in (None, Fault.GAP):
             self._accept(cue, now_s)
         elif not self._abandoned:

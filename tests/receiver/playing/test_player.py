@@ -38,20 +38,30 @@ class Viewing:
                 self.now_s = min(step.until_s, self.now_s + 0.5)
         return step
 
-    def fetch(self, kbps=10_000, fault=None):
+    def fetch(self, kbps=10_000, fault=None, took_s=0.1):
         segment = self.next_segment()
-        self.now_s += 0.1
-        got = Fetched(segment, b"" if fault else b"x", b"", 0, 0.1, round(12.5 * kbps), fault)
+        self.now_s += took_s
+        got = Fetched(
+            segment, b"" if fault else b"x", b"", 0, took_s, round(125 * took_s * kbps), fault
+        )
         self.player.fetched(got, self.now_s)
         return segment.rendition, segment.number
 
 
-def test_it_begins_behind_the_edge_and_goes_down_at_once_but_up_slowly():
+def test_it_begins_behind_the_edge_and_one_slow_segment_changes_nothing():
     viewing = Viewing()
-    rates = (9000, 9000, 300, 9000, 9000, 9000, 1249, 9000)
+    rates = (9000, 9000, 300, 9000, 1249, 1250, 1250)
     names, numbers = zip(*map(viewing.fetch, rates), strict=True)
-    assert numbers == tuple(range(7, 15))
-    assert names == ("low", "high", "high", "low", "low", "low", "high", "low")
+    assert numbers == tuple(range(7, 14))
+    assert names == ("low", "high", "high", "high", "high", "low", "high")
+
+
+def test_a_segment_that_takes_longer_than_it_lasts_takes_it_down_at_once():
+    viewing = Viewing()
+    for _ in range(3):
+        viewing.fetch()
+    assert viewing.fetch(900, took_s=2.1)[0] == "high"
+    assert [viewing.fetch()[0] for _ in range(3)] == ["low", "low", "high"]
 
 
 def test_a_pinned_rendition_is_kept_whatever_the_line():

@@ -167,7 +167,9 @@ class Reader:
             lane.segments.take(decoded, None, None)
         else:
             # A headend that is behind puts the digests first.
-            mse = self._measure(lane.meter, decoded) if patient else None
+            most_s = MOST_BACKLOG_S / 2 + _BACKLOG_TARGETS * lane.segments.punctuality.target_s
+            behind = live and now_s > lane.arrival_s + most_s
+            mse = None if behind else self._measure(lane.meter, decoded)
             lane.segments.take(decoded, mse, lane.meter.vmaf)
         return True
 

@@ -5,15 +5,25 @@ from functools import cache
 
 import pytest
 
+from rrvq_common.errors import RrvqError
 from rrvq_common.storage.store import open_store
-from rrvq_lab.rig.postgres import LocalPostgres
+from rrvq_lab.rig.postgres import LocalPostgres, find_programs
+from support.programs import unusable
 
 KINDS = ("sqlite", "postgresql")
+
+
+def require_postgres():
+    try:
+        find_programs()
+    except RrvqError as error:
+        unusable(str(error))
 
 
 @cache
 def postgres():
     """This process's server. A test that calls its `stop` must call `start` again."""
+    require_postgres()
     server = LocalPostgres()
     atexit.register(server.close)
     server.skip_flushing()

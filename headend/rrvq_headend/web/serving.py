@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import logging
 import socket
+import ssl
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rrvq_common import wire
 from rrvq_common.errors import RrvqError
@@ -17,16 +19,51 @@ from rrvq_common.storage.store import Store
 from rrvq_headend.auth.certificate import KeyPair
 from rrvq_headend.reports.policy import Policy
 
+if TYPE_CHECKING:
+    from rrvq_headend.web.site import Site
+
 log = logging.getLogger(__name__)
 
 STOP_GRACE_S = 2
 MAX_CONNECTIONS = 500
 
 
+class Page:
+    """A page that is being served: its URL, and the settings that can change meanwhile."""
+
+    def __init__(self, url: str, site: Site, listening: ssl.SSLContext | None) -> None:
+        self.url = url
+        self._site = site
+        self._tls = listening
+        if listening:
+            # A failed load would leave a context half changed, so each handshake gets a whole one.
+            listening.sni_callback = lambda client, *_: setattr(client, "context", self._tls)
+
+    def prepare(
+        self, policy: Policy, certificate: Path | None = None, key: Path | None = None
+    ) -> Callable[[], None]:
+        """Check new settings, and return the step that puts them in force, which cannot fail."""
+        if bool(certificate) != bool(self._tls):
+            raise RrvqError("the page needs a restart to turn TLS on or off")
+        tls = None
+        if certificate and key:
+            KeyPair.read(certificate, key)
+            tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+            try:
+                tls.load_cert_chain(certificate, key)
+            except OSError as error:
+                raise RrvqError(f"cannot serve the page with {certificate}: {error}") from None
+
+        def commit() -> None:
+            self._site.policy, self._tls = policy, tls
+
+        return commit
+
+
 def check_page(
     listen: str, *, certificate: Path | None = None, key: Path | None = None, insecure: bool = False
 ) -> None:
-    """Raise what `serve_page` would, so that a command finds out before it starts anything."""
+    """Raise what `open_page` would, so that a command finds out before it starts anything."""
     if not (find_spec("fastapi") and find_spec("uvicorn")):
         raise RrvqError('the web page needs FastAPI and uvicorn: run pip install "rrvq[web]"')
     if certificate and key:
@@ -45,7 +82,7 @@ def needs_login(listen: str, *, encrypted: bool, require_tokens: bool) -> bool:
 
 
 @contextmanager
-def serve_page(
+def open_page(
     store: Store,
     listen: str,
     policy: Policy,
@@ -54,8 +91,8 @@ def serve_page(
     key: Path | None = None,
     require_tokens: bool = False,
     insecure: bool = False,
-) -> Iterator[str]:
-    """Serve the page in the background, and log and yield its URL, which works at once."""
+) -> Iterator[Page]:
+    """Serve the page in the background, and log its URL, which works at once."""
     check_page(listen, certificate=certificate, key=key, insecure=insecure)
     import uvicorn
 
@@ -64,8 +101,9 @@ def serve_page(
     login = needs_login(listen, encrypted=bool(certificate), require_tokens=require_tokens)
     if login and all(each.role != tokens.Role.VIEWER for each in tokens.valid(store).values()):
         log.warning("nobody can log in to the page yet: run `rrvq token issue NAME --role viewer`")
+    app = make_app(store, policy, login=login)
     config = uvicorn.Config(
-        make_app(store, policy, login=login),
+        app,
         ssl_certfile=certificate,
         ssl_keyfile=key,
         loop="asyncio",
@@ -88,14 +126,18 @@ def serve_page(
     with _listening(listen) as listener:
         scheme, host = "https" if certificate else "http", listen.rpartition(":")[0]
         url = f"{scheme}://{host}:{listener.getsockname()[1]}/"
+        page = Page(url, app.state.site, config.ssl)
         thread = threading.Thread(target=server.run, args=([listener],), name="page", daemon=True)
         thread.start()
         try:
             log.info("page at %s", url)
-            yield url
+            yield page
         finally:
             server.should_exit = True
             thread.join()
+
+
+serve_page = open_page
 
 
 def _listening(listen: str) -> socket.socket:

@@ -9,7 +9,7 @@ import pytest
 from rrvq_common.storage.store import open_store
 from rrvq_headend.reports.policy import load_policy
 from rrvq_headend.web import site
-from rrvq_headend.web.serving import serve_page
+from rrvq_headend.web.serving import open_page
 from support import troubled_homes
 from support.checkout import ROOT
 
@@ -22,10 +22,12 @@ END = 1_700_136_000
 def _served(url, listen="127.0.0.1:0", **options):
     with (
         open_store(url) as store,
-        serve_page(store, listen, load_policy(POLICY), **options) as address,
-        httpx.Client(base_url=address, trust_env=False, timeout=60) as client,
+        open_page(store, listen, load_policy(POLICY), **options) as page,
+        httpx.Client(base_url=page.url, trust_env=False, timeout=60) as client,
     ):
-        yield SimpleNamespace(db=url, store=store, url=address, client=client, get=client.get)
+        yield SimpleNamespace(
+            db=url, store=store, page=page, url=page.url, client=client, get=client.get
+        )
 
 
 @pytest.fixture(autouse=True)

@@ -105,11 +105,33 @@ def test_tls_brings_the_login_and_a_secure_cookie(served, own_db, tmp_path):
         assert client.get("").status_code == 200
 
 
+def test_a_running_page_takes_up_a_new_certificate_and_policy(served, own_db, tmp_path):
+    first, second = (
+        {"certificate": tmp_path / f"{name}.crt", "key": tmp_path / f"{name}.key"} for name in "ab"
+    )
+    for files in (first, second):
+        KeyPair.self_signed(["127.0.0.1"], 1).write(**files)
+    with served(own_db, **first) as server:
+
+        def login_page(files):
+            trust = ssl.create_default_context(cafile=files["certificate"])
+            return httpx.get(server.url, verify=trust, trust_env=False, timeout=60).text
+
+        with pytest.raises(RrvqError):
+            server.page.prepare(Policy(), second["certificate"], first["key"])
+        commit = server.page.prepare(Policy(), **second)
+        assert "Europe/Berlin" in login_page(first)
+        commit()
+        assert "Europe/Berlin" not in login_page(second)
+        with pytest.raises(httpx.ConnectError, match="CERTIFICATE"):
+            login_page(first)
+
+
 def test_what_stops_it_from_starting_is_named(monkeypatch, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken, open_store("sqlite://") as store:
         listen = f"127.0.0.1:{taken.getsockname()[1]}"
         with pytest.raises(RrvqError, match=r"already in use$"):
-            serving.serve_page(store, listen, Policy()).__enter__()
+            serving.open_page(store, listen, Policy()).__enter__()
     with pytest.raises(RrvqError, match="go together"):
         serving.check_page(listen, key=tmp_path)
     monkeypatch.setattr(serving, "find_spec", lambda _: None)

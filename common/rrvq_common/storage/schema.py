@@ -133,3 +133,25 @@ tokens = sa.Table(
     sa.Column("issued", sa.BigInteger, nullable=False),
     sa.Column("revoked", sa.BigInteger),
 )
+
+# What the operator has said of a home, which needs no feed: see homes.py. Both days are in the
+# contract, and `retired` is Unix time.
+homes = sa.Table(
+    "homes",
+    metadata,
+    sa.Column("receiver", sa.String(MAX_NAME_CHARS), primary_key=True),
+    sa.Column("contract_start", sa.Date),
+    sa.Column("contract_end", sa.Date),
+    sa.Column("retired", sa.BigInteger),
+    sqlite_with_rowid=False,
+)
+labels = sa.Table(
+    "labels",
+    metadata,
+    sa.Column(
+        "receiver", sa.String(MAX_NAME_CHARS), sa.ForeignKey("homes.receiver"), primary_key=True
+    ),
+    sa.Column("key", sa.String(MAX_NAME_CHARS), primary_key=True),
+    sa.Column("value", sa.String(MAX_NAME_CHARS), nullable=False),
+    sqlite_with_rowid=False,
+)

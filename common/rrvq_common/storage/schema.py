@@ -84,7 +84,29 @@ unsettled = sa.Table(
     sqlite_with_rowid=False,
 )
 
-DETAIL = (details, maps)
+# Clips and pictures of incidents: see evidence.py. One is whole once `held` reaches `size`.
+evidence = sa.Table(
+    "evidence",
+    metadata,
+    *_key(),
+    sa.Column("kind", sa.String(16), primary_key=True),
+    sa.Column("end", sa.BigInteger, nullable=False),
+    sa.Column("size", sa.Integer, nullable=False),
+    sa.Column("held", sa.Integer, nullable=False),
+    sa.Column("sha256", sa.String(64), nullable=False),
+    sa.Column("frame", sa.BigInteger),
+    sqlite_with_rowid=False,
+)
+evidence_parts = sa.Table(
+    "evidence_parts",
+    metadata,
+    *_key(),
+    sa.Column("kind", sa.String(16), primary_key=True),
+    sa.Column("offset", sa.Integer, primary_key=True),
+    sa.Column("data", sa.LargeBinary, nullable=False),
+)
+
+DETAIL = (details, maps, evidence, evidence_parts)
 LEDGER = (states, faults, hours, played, set_aside, unsettled)
 
 # Each channel's own record at the headend, a quarter of an hour to a row. `first` and `last` are

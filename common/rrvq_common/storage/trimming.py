@@ -20,8 +20,8 @@ from rrvq_common.v1.results_pb2 import SecondResult
 
 log = logging.getLogger(__name__)
 
-# The empty tables take half of this.
-MIN_BYTES = 160 * 1024
+# The empty tables take more than half of this.
+MIN_BYTES = 256 * 1024
 _ROWS_AT_ONCE = 120
 
 

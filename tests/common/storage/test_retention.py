@@ -68,6 +68,8 @@ def test_trimming_gives_up_uploaded_results_then_maps_then_the_oldest(tmp_path, 
         return trimmed, [entry.message for entry in store.pending("home", 9999)]
 
     with open_store(f"sqlite:///{path}") as store:
+        empty = path.stat().st_size
+        assert empty < MIN_BYTES
         store.save("home", "one", seconds[:1800])
         store.save("home", "one", seconds[1800:], for_upload=True)
     with open_store(f"sqlite:///{path}") as store:
@@ -84,7 +86,7 @@ def test_trimming_gives_up_uploaded_results_then_maps_then_the_oldest(tmp_path, 
         whole = [bool(each.metrics or each.worst_map.levels) for each in waiting]
         assert whole == [False] * trimmed.stripped + [True] * (1800 - trimmed.stripped)
 
-        trimmed, waiting = trim(MIN_BYTES + 80_000)
+        trimmed, waiting = trim(empty + 160_000)
         assert 0 < trimmed.dropped < 1800
         assert [each.start - T0 for each in waiting] == [*range(4200 + trimmed.dropped, 6000)]
         assert f"{trimmed.dropped} were dropped" in caplog.text

@@ -17,6 +17,7 @@ from rrvq_common.transport.mpegts.demultiplexer import Demultiplexer
 from rrvq_common.transport.mpegts.elementary import Chunk
 from rrvq_common.transport.mpegts.tables import VideoStream
 from rrvq_common.transport.rtp.depacketiser import Depacketiser, RtpUnit
+from rrvq_common.transport.tap import show_unit
 
 
 class TransportDecoder:
@@ -89,21 +90,22 @@ class RtpVideoDecoder:
     def __init__(self, video: RtpVideo, *, motion: bool) -> None:
         self.units = UnitDecoder(motion=motion)
         self.units.begin(video.codec, video.parameter_sets)
+        self._video = video
         self._depacketiser = Depacketiser(video.codec)
 
     def push(self, data: memoryview, carriers: Carriers) -> Iterator[Picture]:
         self.units.read_bytes += len(data)
         packets = Payloads(np.frombuffer(data, np.uint8), carriers.rows)
         units = self._depacketiser.push(packets, carriers.positions)
-        return self._figured(self.units.push(map(_access_unit, units)))
+        return self._figured(self.units.push(self._cut(units)))
 
     def pause(self) -> Iterator[Picture]:
         if self._depacketiser.at_unit_end:
-            yield from self._figured(self.units.push(map(_access_unit, self._depacketiser.flush())))
+            yield from self._figured(self.units.push(self._cut(self._depacketiser.flush())))
         yield from self._figured(self.units.pause())
 
     def flush(self) -> Iterator[Picture]:
-        yield from self._figured(self.units.push(map(_access_unit, self._depacketiser.flush())))
+        yield from self._figured(self.units.push(self._cut(self._depacketiser.flush())))
         yield from self._figured(self.units.flush())
 
     def take_figures(self) -> Figures:
@@ -118,6 +120,8 @@ class RtpVideoDecoder:
     def _figured(self, pictures: Iterable[Picture]) -> Iterator[Picture]:
         return (replace(each, transport={BYTES: self.units.take_bytes()}) for each in pictures)
 
-
-def _access_unit(unit: RtpUnit) -> AccessUnit:
-    return AccessUnit(packet_of(unit.data, unit.pts), unit.gaps, position=unit.position)
+    def _cut(self, units: Iterable[RtpUnit]) -> Iterator[AccessUnit]:
+        for unit in units:
+            packet = packet_of(unit.data, unit.pts)
+            show_unit(self._video.codec, self._video.parameter_sets, packet)
+            yield AccessUnit(packet, unit.gaps, position=unit.position)

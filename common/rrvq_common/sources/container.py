@@ -14,6 +14,7 @@ from rrvq_common.decode.decoder import Decoder
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture
 from rrvq_common.media.timestamps import CLOCK_HZ
+from rrvq_common.transport.tap import show_unit
 
 SMALLEST_FRAME_BYTES = 16
 # FFmpeg renders any text file with a fitting name as a video of its characters.
@@ -56,6 +57,11 @@ def decoder_for(stream: av.VideoStream, *, motion: bool) -> Decoder:
     )
 
 
+def format_of(stream: av.VideoStream) -> tuple[str, bytes]:
+    """FFmpeg's name of the codec, and the container's header for it."""
+    return stream.codec_context.codec.canonical_name, stream.codec_context.extradata or b""
+
+
 def packets_of(container: InputContainer, stream: av.VideoStream) -> Iterator[av.Packet]:
     # PyAV ends with an IndexError if a stream has appeared since the container was opened.
     try:
@@ -74,9 +80,10 @@ def read_container(
     with container:
         stream = video_stream(container, name)
         decoder = decoder_for(stream, motion=motion)
-        failure = None
+        form, failure = format_of(stream), None
         try:
             for packet in packets_of(container, stream):
+                show_unit(*form, packet)
                 yield from decoder.push(AccessUnit(packet, None))
         except av.FFmpegError as error:
             failure = error

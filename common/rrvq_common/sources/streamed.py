@@ -15,8 +15,9 @@ from rrvq_common.decode.datagram_decoder import PAUSE_S
 from rrvq_common.decode.decoder import Decoder
 from rrvq_common.decode.payload_decoders import TransportDecoder
 from rrvq_common.media.picture import Picture
-from rrvq_common.sources.container import decoder_for, packets_of, video_stream
+from rrvq_common.sources.container import decoder_for, format_of, packets_of, video_stream
 from rrvq_common.sources.live import Arrival, Inbox
+from rrvq_common.transport.tap import show_unit
 
 SEGMENTED_FORMATS = frozenset({"hls", "dash"})
 _GATHER_S = 0.02
@@ -26,10 +27,11 @@ _HURRY_BEYOND_S, _WAIT_BEYOND_S = 30.0, 45.0
 
 @dataclass(frozen=True, eq=False)
 class Coded:
-    """A packet that FFmpeg has demultiplexed, with the decoder of its connection."""
+    """A packet that FFmpeg has demultiplexed, with the decoder and format of its connection."""
 
     decoder: Decoder
     packet: av.Packet
+    format: tuple[str, bytes] = ("", b"")
 
 
 class StreamDecoder:
@@ -53,6 +55,7 @@ class StreamDecoder:
         else:
             # What an earlier connection's decoder still holds is stale by now.
             self._decoder = payload.decoder
+            show_unit(*payload.format, payload.packet)
             yield from self._decoder.push(AccessUnit(payload.packet, None))
 
     def idle(self, now_s: float) -> Iterable[Picture]:
@@ -91,7 +94,7 @@ def queue_packets(
 ) -> None:
     with container:
         stream = video_stream(container, name)
-        decoder = decoder_for(stream, motion=motion)
+        decoder, form = decoder_for(stream, motion=motion), format_of(stream)
         player = _Player() if container.format.name in SEGMENTED_FORMATS else None
         if stream.codec_context.name == "rawvideo" and stream.format:
             bits = stream.format.padded_bits_per_pixel * stream.width * stream.height
@@ -99,7 +102,7 @@ def queue_packets(
         for packet in read(container, stream):
             due_s = player.due_s(packet) if player else CLOCK.now_s()
             inbox.problem = None
-            coded = Coded(decoder, packet)
+            coded = Coded(decoder, packet, form)
             inbox.put(Arrival(due_s, due_s, coded, packet.size, paced=player is not None))
             if inbox.closed.wait(max(due_s - CLOCK.now_s() - _WAIT_BEYOND_S, 0)):
                 return

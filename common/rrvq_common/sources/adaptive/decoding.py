@@ -24,6 +24,7 @@ from rrvq_common.sources.adaptive.unpacking import (
     unpack_container,
 )
 from rrvq_common.transport.figures import BYTES, Figures, merged
+from rrvq_common.transport.tap import show_unit
 
 _UNITS_KEPT = 128
 # B pictures put a picture up to so many frames from where it is decoded, in the usual structures.
@@ -160,6 +161,8 @@ class SegmentDecoder:
         if not is_transport:
             unpacked = unpack_container(fetched.initialisation, data, start_bytes)
             self._problem = None if unpacked.cuts else "its segments hold no video that can be read"
+            for form, unit in unpacked.cuts:
+                show_unit(*form, unit.packet)
         else:
             if self._run is None:
                 self._run, data = (

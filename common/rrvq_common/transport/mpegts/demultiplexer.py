@@ -11,6 +11,7 @@ from rrvq_common.transport.mpegts.checks import PACKETS_PER_DATAGRAM, Carriers, 
 from rrvq_common.transport.mpegts.elementary import Chunk, ElementaryStream
 from rrvq_common.transport.mpegts.packets import Framed, PacketFramer, read_headers, read_pids
 from rrvq_common.transport.mpegts.tables import ProgramTables, VideoStream
+from rrvq_common.transport.tap import show_packets
 
 # Video that arrives before its tables is held back: about a second of a full multiplex.
 BACKLOG_PACKETS = 30_000
@@ -73,9 +74,10 @@ class Demultiplexer:
         self.packets += len(packets)
         chunks = []
         while len(packets):
-            video, layout = self.video, self._tables.layout
+            video, layout, table_pids = self.video, self._tables.layout, self._tables.pids
             # A new table applies only to the packets after it, so the batch is cut there.
             count = self._read_tables(packets, pids)
+            show_packets(packets[:count], video, table_pids)
             self._checks.check(packets[:count], pids[:count], positions[:count], layout)
             chunks += self._extract(video, packets[:count], positions[:count])
             packets, positions, pids = packets[count:], positions[count:], pids[count:]

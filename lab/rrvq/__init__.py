@@ -4,7 +4,17 @@ Importing it is cheap: NumPy, FFmpeg, gRPC and SQLAlchemy are loaded by the call
 """
 
 from rrvq._comparison import Comparison, compare
-from rrvq._report import Incident, Report, Row, Target, report
+from rrvq._report import Group, Incident, Report, Row, Target, report
 from rrvq_common.errors import RrvqError
 
-__all__ = ["Comparison", "Incident", "Report", "Row", "RrvqError", "Target", "compare", "report"]
+__all__ = [
+    "Comparison",
+    "Group",
+    "Incident",
+    "Report",
+    "Row",
+    "RrvqError",
+    "Target",
+    "compare",
+    "report",
+]

@@ -70,11 +70,14 @@ def read(connection: sa.Connection) -> dict[str, Home]:
     return {name: Home(name, found.get(name, {}), *terms) for name, *terms in rows}
 
 
-def labels(connection: sa.Connection) -> dict[str, dict[str, str]]:
-    """The labels of each home that has any, in order of key."""
+def labels(connection: sa.Connection, channel: str | None = None) -> dict[str, dict[str, str]]:
+    """The labels of each home that has any, in order of key. With a `channel`, of its homes."""
+    query = sa.select(schema.labels)
+    if channel is not None:
+        watching = sa.select(schema.feeds.c.receiver).filter_by(channel=channel)
+        query = query.where(schema.labels.c.receiver.in_(watching))
     found: dict[str, dict[str, str]] = defaultdict(dict)
-    rows = connection.execute(sa.select(schema.labels)).all()
-    for name, key, value in sorted(rows, key=lambda row: row[1]):
+    for name, key, value in sorted(connection.execute(query).all(), key=lambda row: row[1]):
         found[name][key] = value
     return dict(found)
 

@@ -5,12 +5,17 @@ from __future__ import annotations
 import gc
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.notation import refuse_other_format
 from rrvq_common.runtime.options import HEADEND_DB
+
+if TYPE_CHECKING:
+    from rrvq_common.storage.store import Store
+    from rrvq_headend.reports.reckoning.report import Report
 
 # 1 is an unusable input and 2 a wrong call, so a script can tell a breach from both.
 BREACH_STATUS = 3
@@ -23,6 +28,13 @@ results_option = click.option(
     default=HEADEND_DB,
     show_default=True,
     help="The database of a headend, or of a receiver.",
+)
+label_option = click.option(
+    "--label",
+    "labels",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Only homes with this label. Repeated: any value of one key, and all keys.",
 )
 
 
@@ -50,6 +62,13 @@ results_option = click.option(
 )
 @click.option("--channel", metavar="NAME", help="Only this channel.")
 @click.option("--receiver", metavar="NAME", help="Only this receiver.")
+@label_option
+@click.option(
+    "--group-by",
+    metavar="KEY",
+    multiple=True,
+    help="Also pool the rows by this label, or by channel. CSV then has the groups alone.",
+)
 @click.option(
     "--incidents",
     type=click.IntRange(0),
@@ -72,53 +91,65 @@ def report(
     period: str | None,
     channel: str | None,
     receiver: str | None,
+    labels: tuple[str, ...],
+    group_by: tuple[str, ...],
     incidents: int,
     output: Path | None,
     fail_on_breach: bool,
 ) -> None:
     """Say whether each receiver and channel met its targets."""
+    from rrvq_common.results.labels import parse_filter
     from rrvq_common.storage.store import open_store
     from rrvq_headend.reports.local_time import parse_period
     from rrvq_headend.reports.policy import load_policy
+    from rrvq_headend.reports.reckoning.groups import parse_keys
     from rrvq_headend.reports.reckoning.report import Selection, build_report, check_names
-    from rrvq_headend.reports.render.exports import BOM, as_csv, as_json
-    from rrvq_headend.reports.render.table import as_table
+    from rrvq_headend.reports.render.exports import BOM
 
     # Or the collector walks all that was just imported, again and again as rows come in.
     gc.freeze()
-    policy = load_policy(policy_file)
-    selection = Selection(*parse_period(start, end, period, policy.zone), channel, receiver)
+    policy, keys = load_policy(policy_file), parse_keys(group_by)
+    edges = parse_period(start, end, period, policy.zone)
+    selection = Selection(*edges, channel, receiver, parse_filter(labels))
     with open_store(db, create=False) as store:
-        name = store.database.name
-        _protect_inputs(output, Path(name), policy_file)
-        output_format = _format(output_format, output)
+        _protect_inputs(output, Path(store.database.name), policy_file)
+        output_format, steps = _format(output_format, output), 0
         if output_format == "html":
-            from rrvq_headend.reports.render.document import MAX_STEPS, as_html
+            from rrvq_headend.reports.render.document import MAX_STEPS
 
-            found = build_report(
-                store, policy, selection, max_incidents=incidents, max_steps=MAX_STEPS
-            )
-            page = as_html(found, store)
-        else:
-            found = build_report(store, policy, selection, max_incidents=incidents)
-        check_names(found, store)
-    if output_format == "csv":
-        # Only a file is meant for Excel. On standard output the mark would disturb other programs.
-        text = (BOM if output else "") + as_csv(found)
-    elif output_format == "json":
-        text = as_json(found) + "\n"
-    elif output_format == "html":
-        text = page + "\n"
-    elif found.rows:
-        text = as_table(found) + "\n"
-    else:
-        text = f"No results in {name} yet. `rrvq receiver` measures some.\n"
+            steps = MAX_STEPS
+        found = build_report(
+            store, policy, selection, max_incidents=incidents, max_steps=steps, group_by=keys
+        )
+        check_names(found, store, keys)
+        text = _rendered(found, store, output_format, keys)
     if output:
-        output.write_bytes(text.encode())
+        # Only a file is meant for Excel. On standard output the mark would disturb other programs.
+        output.write_bytes((BOM * (output_format == "csv") + text).encode())
     else:
         click.echo(text.encode(), nl=False)
     if fail_on_breach and found.breached:
         sys.exit(BREACH_STATUS)
+
+
+def _rendered(found: Report, store: Store, output_format: str, keys: tuple[str, ...]) -> str:
+    from rrvq_headend.reports.render.exports import as_csv, as_json, groups_as_csv
+    from rrvq_headend.reports.render.table import as_table
+    from rrvq_headend.reports.render.wording import left_out
+
+    if output_format == "csv":
+        return groups_as_csv(found, keys) if keys else as_csv(found)
+    if output_format == "json":
+        return as_json(found) + "\n"
+    if output_format == "html":
+        from rrvq_headend.reports.render.document import as_html
+
+        return as_html(found, store) + "\n"
+    if found.rows:
+        return as_table(found) + "\n"
+    if found.out_of_contract:
+        return left_out(found.out_of_contract) + "\n"
+    return f"No results in {store.database.name} yet. `rrvq receiver` measures some.\n"
 
 
 def _format(chosen: str | None, output: Path | None) -> str:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
@@ -23,6 +24,24 @@ from rrvq_headend.reports.reckoning.reading import count_states
 
 # The worst and the best that a second can be.
 _PSNR_DB, _SCORE = (0.0, math.inf), (1.0, 5.0)
+
+
+class Sums(NamedTuple):
+    """What the means are made of. Those of several feeds add up."""
+
+    mse: float = 0
+    estimated_s: float = 0
+    score_hundredths: float = 0
+    scored_s: float = 0
+
+    def mean_mse(self, unestimated_s: int) -> float | None:
+        # Clean seconds alone would call a picture perfect whose bad ones all lack an estimate.
+        known = self.estimated_s and (self.mse or not unestimated_s)
+        return six_digits(self.mse / self.estimated_s) if known else None
+
+    @property
+    def mean_score(self) -> float | None:
+        return self.score_hundredths / self.scored_s / 100 if self.scored_s else None
 
 
 @dataclass(frozen=True)
@@ -59,6 +78,7 @@ class Figures:
     psnr_ranges_db: Mapping[Decimal, tuple[float, float]] = field(default_factory=dict)
     score_ranges: Mapping[Decimal, tuple[float, float]] = field(default_factory=dict)
     playback: Playback = field(default_factory=Playback)
+    sums: Sums = field(default_factory=Sums)
 
     @property
     def due_s(self) -> int:
@@ -171,8 +191,9 @@ def reckon(
         for targets in (policy.targets.psnr_db, policy.targets.score)
     )
     gap_s = 0 if policy.thresholds.are_covered(measured_s, due_s) else due_s - measured_s
-    # Clean seconds alone would call a picture perfect whose bad ones all lack an estimate.
-    has_mse = bool(estimated_s and (len(mse) or not unestimated_s))
+    hundredths = float((scores * np.arange(1, len(scores) + 1)).sum())
+    sums = Sums(float(mse.sum(dtype=float)), estimated_s, hundredths, by_score.seconds)
+    mean_mse = sums.mean_mse(unestimated_s)
     return Figures(
         measured_s=measured_s,
         no_reference_s=stored_s - measured_s,
@@ -184,9 +205,9 @@ def reckon(
         excused_s=int(counts[(kinds >= ledger.ERRORED) & ~counted].sum()),
         damaged_frames=int(faults.records["damaged_frames"][inside].sum()),
         missing_frames=int(faults.records["missing_frames"][inside].sum()),
-        mean_mse=six_digits(mse.sum(dtype=float) / estimated_s) if has_mse else None,
-        worst_mse=worst_mse(0) if has_mse else None,
-        mean_score=_mean_score(scores),
+        mean_mse=mean_mse,
+        worst_mse=None if mean_mse is None else worst_mse(0),
+        mean_score=sums.mean_score,
         causes=by_name(by_cause),
         psnr_percentiles_db={each: by_psnr.at(each) for each in psnr_at},
         score_percentiles={each: by_score.at(each) for each in score_at},
@@ -197,6 +218,7 @@ def reckon(
         psnr_ranges_db={each: by_psnr.range_at(each, gap_s + unestimated_s) for each in psnr_at},
         score_ranges={each: by_score.range_at(each, gap_s) for each in score_at},
         playback=graded.playback(due, due[[0, -1]])[0] if len(due) else Playback(),
+        sums=sums,
     )
 
 
@@ -221,12 +243,6 @@ def _rank(percentile: Decimal, seconds: int) -> int:
     It is rounded down, so a target is met if at most that share of the seconds is below it.
     """
     return math.floor(percentile * seconds / 100)
-
-
-def _mean_score(scores: np.ndarray) -> float | None:
-    """The mean of a histogram that counts the seconds at a score of 0.01, 0.02 and so on."""
-    total = float((scores * np.arange(1, len(scores) + 1)).sum())
-    return total / float(scores.sum()) / 100 if total else None
 
 
 def _score_at(scores: np.ndarray, rank: int) -> float:

@@ -37,6 +37,7 @@ class Graded:
 
     `errored` and `severe` are sorted Unix times; `unavailable` is spans of measured time.
     `delivery` and `upstream` are the seconds that make incidents, whether or not they count.
+    `contract` is a span. Like a period, it cuts seconds that have been graded.
     """
 
     feed: Feed
@@ -47,6 +48,7 @@ class Graded:
     delivery: Bad
     upstream: Bad
     runs: Runs
+    contract: np.ndarray
 
     def playback(self, time: np.ndarray, edges: np.ndarray) -> list[Playback]:
         """The renditions and stalls in the measured part of `time`, between each two edges."""
@@ -76,7 +78,8 @@ def grade(connection: sa.Connection, feed: Feed, policy: Policy, start: int, end
     (errored, severe), delivery, upstream = _sort_faults(hours.faults, policy)
     unavailable = spans.both(outages(hours.measured, spans.of_seconds(severe)), hours.measured)
     runs = read_runs(connection, feed.id, start, end)
-    return Graded(feed, hours, errored, severe, unavailable, delivery, upstream, runs)
+    contract = feed.contract(policy.zone)
+    return Graded(feed, hours, errored, severe, unavailable, delivery, upstream, runs, contract)
 
 
 def outages(measured: np.ndarray, severe: np.ndarray) -> np.ndarray:

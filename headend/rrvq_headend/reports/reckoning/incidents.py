@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence, Set
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
 from rrvq_common.results.codec import decode_second, six_digits
+from rrvq_common.results.labels import Labels, in_common
 from rrvq_common.results.origin import Origin
 from rrvq_common.results.second import Cause, Outcome, Second
 from rrvq_common.storage import details, ledger
+from rrvq_common.storage.homes import labels as read_labels
 from rrvq_headend.reports import spans
 from rrvq_headend.reports.policy import Policy, Thresholds
 from rrvq_headend.reports.reckoning.figures import is_unestimated
 from rrvq_headend.reports.reckoning.grading import RUN_S, Bad, Graded, is_listed
 from rrvq_headend.reports.reckoning.reading import Faults, Feed, read_faults
+from rrvq_headend.reports.reckoning.shared_faults import TOGETHER_S, Measuring, Onsets, find_shared
 from rrvq_headend.reports.reckoning.upstream_events import Witness, number_events
 
-# Homes lag their headend by different times. Below RUN_S, so that no home begins twice in it.
-TOGETHER_S = 5
 _START, _END, _BAD_S, _SEVERE_S, _LOSSES = range(5)
+_CAUSES = _LOSSES + len(ledger.LOSSES)
+# One home's name, several, or None for all.
+Whose = str | Set[str] | None
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,8 @@ class Incident:
     Times are Unix time, and counts are summed over `receivers`.
     `cause` and all that is `worst_` are of the home that it hit hardest. `worst` is that second
     with its map and metrics, or None once they have expired. If it is `worst_settled` from the
-    channel's record, it has the frame counts that it was settled with.
+    channel's record, it has the frame counts that it was settled with. `labels` are those that tell
+    the homes of delivery's shared incident from the others that were measuring.
     """
 
     channel: str
@@ -53,6 +57,7 @@ class Incident:
     worst_mse: float | None
     worst_settled: bool
     worst: Second | None
+    labels: Labels = field(default_factory=dict)
 
     @property
     def duration_s(self) -> int:
@@ -71,8 +76,8 @@ class Counts(NamedTuple):
 class Home:
     """One feed's measured time, and its runs of bad seconds of each origin.
 
-    Those are int64 (runs, 6): start, end, bad and severe seconds, lost RTP packets and continuity
-    errors. `witness` is None without an upstream run.
+    All are within its contract. Runs are int64 (runs, 7): start, end, bad and severe seconds, lost
+    RTP packets, continuity errors, and `Onsets.causes`. `witness` is None without an upstream run.
     """
 
     feed: Feed
@@ -84,6 +89,8 @@ class Home:
     @classmethod
     def of(cls, graded: Graded, open_time: np.ndarray) -> Home:
         measured, faults = graded.hours.measured, graded.hours.faults
+        if graded.feed.home:
+            measured, open_time = (spans.both(it, graded.contract) for it in (measured, open_time))
         losses = [np.append(0, faults.records[it].cumsum(dtype=np.int64)) for it in ledger.LOSSES]
         delivery, upstream = (
             _runs(bad, open_time, faults, losses) for bad in (graded.delivery, graded.upstream)
@@ -99,7 +106,7 @@ class Home:
 def _runs(bad: Bad, open_time: np.ndarray, faults: Faults, losses: list[np.ndarray]) -> np.ndarray:
     """The runs of a `Home`. `losses` are the running totals of the faults' losses, from 0."""
     if not len(bad.seconds):
-        return np.zeros((0, _LOSSES + len(losses)), np.int64)
+        return np.zeros((0, _CAUSES + 1), np.int64)
     seconds, severe = (each[spans.holds_sorted(open_time, each)] for each in bad)
     # Ten seconds that are not bad end an incident, as they end unavailable time.
     edges = spans.of_seconds(seconds, RUN_S).reshape(-1, 2)
@@ -107,13 +114,19 @@ def _runs(bad: Bad, open_time: np.ndarray, faults: Faults, losses: list[np.ndarr
     lost = np.searchsorted(faults.starts, edges - (1, 0))
     totals = [np.searchsorted(each, edges) for each in (seconds, severe)]
     totals += [each[lost] for each in losses]
-    return np.column_stack([edges, *(each[:, 1] - each[:, 0] for each in totals)])
+    runs = np.searchsorted(edges[:, 0], seconds, "right") - 1
+    early = seconds < edges[runs, 0] + TOGETHER_S
+    states = faults.records["state"][np.searchsorted(faults.starts, seconds[early])]
+    causes = np.zeros(len(edges), np.int64)
+    np.bitwise_or.at(causes, runs[early], 1 << ledger.cause_of(states))
+    return np.column_stack([edges, *(each[:, 1] - each[:, 0] for each in totals), causes])
 
 
 class ChannelIncidents:
     """The incidents of all homes on a channel.
 
-    Delivery's runs are one if they began together, and upstream runs if they show the same event.
+    Delivery's runs are one if they began together and alike, and upstream runs if they show the
+    same event.
     An incident is known by its leader, the index of its earliest run.
     """
 
@@ -125,11 +138,11 @@ class ChannelIncidents:
         self._runs = np.concatenate(parts)
         self._owners = np.repeat(np.tile(np.arange(len(homes)), 2), list(map(len, parts)))
         self._first_upstream = sum(len(home.delivery) for home in homes)
-        measured = np.concatenate([home.measured for home in homes])
-        self._measured = np.sort(measured[0::2]), np.sort(measured[1::2])
+        self._measuring = Measuring([home.measured for home in homes])
+        self._labels: dict[str, dict[str, str]] | None = None
         self._leaders = np.arange(len(self._runs))
         self._shared = np.zeros(len(self._runs), bool)
-        self._group_delivery(limits)
+        self._group_delivery(connection, limits)
         if witnesses := [home.witness for home in homes if home.witness]:
             self._group_upstream(number_events(connection, homes[0].feed.channel, witnesses))
 
@@ -146,9 +159,9 @@ class ChannelIncidents:
             home.feed.id: Counts(*row) for home, *row in zip(self._homes, *columns, strict=True)
         }
 
-    def involving(self, receiver: str | None) -> np.ndarray:
-        """The leaders of that home's incidents, or of all."""
-        chosen = np.array([receiver in (None, home.feed.receiver) for home in self._homes])
+    def involving(self, receiver: Whose) -> np.ndarray:
+        """The leaders of those homes' incidents."""
+        chosen = np.array([_is_among(home.feed, receiver) for home in self._homes])
         involved = np.zeros(len(self._leaders), bool)
         involved[self._leaders[chosen[self._owners]]] = True
         return np.flatnonzero(involved)
@@ -164,13 +177,13 @@ class ChannelIncidents:
         is_upstream = witness is not None and spans.holds(witness.troubled, np.array(second))
         return int(self._leaders[runs[-1 if is_upstream else 0]])
 
-    def latest(self, receiver: str | None, limit: int) -> list[tuple[int, int, int]]:
+    def latest(self, receiver: Whose, limit: int) -> list[tuple[int, int, int]]:
         """The incidents that began last, in the form of `largest`."""
         leaders, starts, sizes = self.involving(receiver), self._runs[:, _START], self._sizes()
         leaders = leaders[np.argsort(-starts[leaders], kind="stable")[:limit]]
         return [(int(sizes[each]), int(starts[each]), int(each)) for each in leaders]
 
-    def largest(self, receiver: str | None, limit: int) -> list[tuple[int, int, int]]:
+    def largest(self, receiver: Whose, limit: int) -> list[tuple[int, int, int]]:
         """The incidents with the most bad seconds, as (bad seconds, start, leader).
 
         Of equals, the earliest comes first.
@@ -183,9 +196,9 @@ class ChannelIncidents:
         return [(int(sizes[each]), int(starts[each]), int(each)) for each in leaders]
 
     def describe(
-        self, connection: sa.Connection, leader: int, receiver: str | None, policy: Policy
+        self, connection: sa.Connection, leader: int, receiver: Whose, policy: Policy
     ) -> Incident:
-        """An incident in full. With a `receiver`, its cause and worst second are that home's."""
+        """An incident in full. Its cause and worst second are of a home that is asked for."""
         origin = Origin.DELIVERY if leader < self._first_upstream else Origin.UPSTREAM
         alone = origin is Origin.DELIVERY and not self._shared[leader]
         members = np.array([leader]) if alone else np.flatnonzero(self._leaders == leader)
@@ -194,7 +207,7 @@ class ChannelIncidents:
         receivers = tuple(dict.fromkeys(each.receiver for each in feeds))
         feed, hardest = max(
             zip(feeds, runs.tolist(), strict=True),
-            key=lambda pair: (pair[0].receiver == receiver, pair[1][_SEVERE_S], pair[1][_BAD_S]),
+            key=lambda pair: (_is_among(pair[0], receiver), pair[1][_SEVERE_S], pair[1][_BAD_S]),
         )
         faults = read_faults(connection, feed.id, hardest[_START], hardest[_END])
         bad = faults.where(is_listed(faults.records["state"], origin, policy))
@@ -205,13 +218,13 @@ class ChannelIncidents:
         index = (mse if mse.max() >= 0 else bad.records["frozen_millionths"]).argmax()
         worst_start = int(bad.starts[index])
         worst, settled = _evidence(connection, feed, worst_start, bad.records[index])
-        rtp_lost, ts_continuity_errors = runs[:, _LOSSES:].sum(axis=0).tolist()
+        rtp_lost, ts_continuity_errors = runs[:, _LOSSES:_CAUSES].sum(axis=0).tolist()
         return Incident(
             channel=feed.channel,
             receivers=receivers,
             origin=origin,
             shared=bool(self._shared[leader]),
-            homes_measuring=max(len(receivers), int(self._measuring(runs[:, _START]).max())),
+            homes_measuring=max(len(receivers), int(self._measuring.at(runs[:, _START]).max())),
             start=int(runs[:, _START].min()),
             end=int(runs[:, _END].max()),
             bad_s=int(runs[:, _BAD_S].sum()),
@@ -224,14 +237,23 @@ class ChannelIncidents:
             worst_mse=None if mse[index] < 0 else six_digits(mse[index]),
             worst_settled=settled,
             worst=worst,
+            labels=self._in_common(receivers, runs) if origin is Origin.DELIVERY else {},
         )
 
     def _sizes(self) -> np.ndarray:
         return np.bincount(self._leaders, self._runs[:, _BAD_S]).astype(np.int64)
 
-    def _measuring(self, seconds: np.ndarray) -> np.ndarray:
-        begun, ended = (np.searchsorted(edges, seconds, "right") for edges in self._measured)
-        return begun - ended
+    def _in_common(self, receivers: Sequence[str], runs: np.ndarray) -> Labels:
+        if len(receivers) < 2 or not self._labels:
+            return {}
+        # A home that was not measuring says nothing of where the fault was.
+        first, last = runs[:, _START].min(), runs[:, _START].max()
+        everyone = [
+            home.feed.receiver
+            for home in self._homes
+            if len(spans.near(home.measured, first, last + 1))
+        ]
+        return in_common(self._labels, receivers, everyone)
 
     def _one_for_each_home(self) -> np.ndarray:
         """Indices among the upstream runs: one for each home in each incident."""
@@ -247,22 +269,20 @@ class ChannelIncidents:
         homes = np.bincount(self._leaders[first + self._one_for_each_home()])
         self._shared[first:] = homes[self._leaders[first:]] > 1
 
-    def _group_delivery(self, limits: Thresholds) -> None:
-        order = np.argsort(self._runs[: self._first_upstream, _START], kind="stable")
-        starts = self._runs[order, _START]
-        sizes = np.searchsorted(starts, starts + TOGETHER_S) - np.arange(len(starts))
-        homes = np.arange(len(self._homes) + 1).tolist()
-        shares = np.array([math.ceil(limits.shared_percent * count / 100) for count in homes])
-        # The share is of the homes that were measuring then, since no others could have seen it.
-        needed = np.maximum(limits.shared_homes, shares[self._measuring(starts)])
-        firsts = np.flatnonzero(sizes >= needed)
-        # The fullest window first, so that one home's fault just before cannot split a group.
-        for first in firsts[np.argsort(-sizes[firsts], kind="stable")].tolist():
-            members = order[first : first + sizes[first]]
-            members = members[~self._shared[members]]
-            if len(members) >= needed[first]:
-                self._shared[members] = True
-                self._leaders[members] = members[0]
+    def _group_delivery(self, connection: sa.Connection, limits: Thresholds) -> None:
+        def labels() -> list[Labels]:
+            self._labels = read_labels(connection, self._homes[0].feed.channel)
+            return [self._labels.get(home.feed.receiver, {}) for home in self._homes]
+
+        runs, owners = self._runs[: self._first_upstream], self._owners[: self._first_upstream]
+        onsets = Onsets(runs[:, _START], runs[:, _CAUSES], owners)
+        for members in find_shared(onsets, [it.measured for it in self._homes], labels, limits):
+            self._shared[members] = True
+            self._leaders[members] = members[0]
+
+
+def _is_among(feed: Feed, whose: Whose) -> bool:
+    return feed.receiver in whose if isinstance(whose, Set) else whose in (None, feed.receiver)
 
 
 def _evidence(

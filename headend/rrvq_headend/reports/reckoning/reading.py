@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import tzinfo
 
 import numpy as np
 import sqlalchemy as sa
 
 from rrvq_common.results.codec import START_RANGE
-from rrvq_common.storage import bulk, feeds, ledger, schema
+from rrvq_common.storage import bulk, feeds, homes, ledger, schema
 from rrvq_common.storage.ledger import HOUR_S, QUARTER_S
 from rrvq_headend.reports import spans
 
+_ALWAYS = spans.of([(START_RANGE[0], START_RANGE[1] + 1)])
 _COUNT_SET_ASIDE = sa.text(
     "SELECT count(*) FROM set_aside WHERE feed_id = :feed_id AND start >= :start AND start < :end"
 )
@@ -23,7 +25,8 @@ class Feed:
     """One receiver on one channel.
 
     It lasts from its first stored second to the end of its last, in Unix time. `started` is the
-    second of its first packet, which may have expired, and is `feeds.NEVER` without one.
+    second of its first packet, which may have expired, and is `feeds.NEVER` without one. `home`
+    is there, without its labels, if it has a contract's day or is retired.
     """
 
     id: int
@@ -32,6 +35,11 @@ class Feed:
     start: int
     end: int
     started: int
+    home: homes.Home | None = field(default=None, compare=False)
+
+    def contract(self, zone: tzinfo) -> np.ndarray:
+        """The span outside which its time counts for nothing."""
+        return spans.of([self.home.span(zone)]) if self.home else _ALWAYS
 
     @property
     def never_started(self) -> bool:
@@ -78,8 +86,17 @@ def list_feeds(connection: sa.Connection, channel: str | None = None) -> list[Fe
 
     edges = edge(hour.first, hour.start.asc()), edge(hour.last + 1, hour.start.desc())
     query = sa.select(feed.id, feed.receiver, feed.channel, *edges, feed.first_packet)
+    terms = {home.name: home for home in homes.with_terms(connection)}
     found = [
-        Feed(key, receiver, name, start, end, start if packet is None else packet)
+        Feed(
+            key,
+            receiver,
+            name,
+            start,
+            end,
+            start if packet is None else packet,
+            terms.get(receiver),
+        )
         for key, receiver, name, start, end, packet in connection.execute(query)
         if end is not None and channel in (None, name)
     ]

@@ -4,49 +4,31 @@ from __future__ import annotations
 
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
 import numpy as np
 import sqlalchemy as sa
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.notation import did_you_mean, nearest
+from rrvq_common.notation import did_you_mean
+from rrvq_common.results.labels import Labels
+from rrvq_common.storage.homes import labels as read_labels
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports import local_time, spans
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.figures import Figures, reckon
 from rrvq_headend.reports.reckoning.grading import Graded, grade
+from rrvq_headend.reports.reckoning.groups import CHANNEL, Group, group_rows
 from rrvq_headend.reports.reckoning.incidents import ChannelIncidents, Home, Incident
 from rrvq_headend.reports.reckoning.playback import Playback
 from rrvq_headend.reports.reckoning.reading import Feed, count_set_aside, list_feeds
+from rrvq_headend.reports.reckoning.selection import Selection, check_labels, no_results
 from rrvq_headend.reports.reckoning.steps import Step, count_steps, step_edges
 from rrvq_headend.reports.reckoning.verdicts import Verdict, judge, never_started
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Selection:
-    """The period and the feeds that a report is asked for.
-
-    Times are Unix time, `end` excluded. Where one is None, each feed's own stored time gives it.
-    """
-
-    start: int | None = None
-    end: int | None = None
-    channel: str | None = None
-    receiver: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.start is not None and self.end is not None and self.end <= self.start:
-            raise RrvqError("the period must end after it starts; its end is not included")
-
-    def period(self, feed: Feed) -> tuple[int, int]:
-        start = feed.start if self.start is None else self.start
-        end = max(start, feed.end) if self.end is None else self.end
-        return min(start, end), end
 
 
 @dataclass(frozen=True)
@@ -65,16 +47,22 @@ class Row:
     shared_incidents: int = 0
     upstream_incidents: int = 0
     playback_steps: tuple[Playback, ...] = ()
+    labels: Labels = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Report:
-    """An SLA report: rows by receiver and channel, and incidents, the largest first."""
+    """An SLA report: rows by receiver and channel, and incidents, the largest first.
+
+    `out_of_contract` names the homes that have no row, as none of the period is in their contract.
+    """
 
     policy: Policy
     selection: Selection
     rows: tuple[Row, ...]
     incidents: tuple[Incident, ...]
+    groups: tuple[Group, ...] = ()
+    out_of_contract: tuple[str, ...] = ()
 
     @property
     def breached(self) -> bool:
@@ -94,62 +82,61 @@ def build_report(
     *,
     max_incidents: int = 10,
     max_steps: int = 0,
+    group_by: Sequence[str] = (),
 ) -> Report:
     """The report on the selected feeds.
 
     With `max_steps`, each row also has its seconds counted in about that many steps of time, which
-    are the same for all rows.
+    are the same for all rows. `group_by` has keys as `groups.parse_keys` gives them.
     """
     rows: list[Row] = []
     largest = []
     with store.database.reading() as connection:
         channels = defaultdict(list)
-        periods: list[int] = []
-        for feed in list_feeds(connection, selection.channel):
+        for feed in (every := list_feeds(connection, selection.channel)):
             channels[feed.channel].append(feed)
-            if selection.receiver in (None, feed.receiver):
-                periods += selection.period(feed)
+        chosen = selection.chosen(connection, every)
+        periods = selection.in_contract(chosen, policy.zone)
+        times = {edge for period in periods.values() for edge in period}
         edges = None
-        if max_steps and len(set(periods)) > 1:
-            edges = step_edges(policy.zone, min(periods), max(periods), max_steps)
+        if max_steps and len(times) > 1:
+            edges = step_edges(policy.zone, min(times), max(times), max_steps)
+        whose = {feed.receiver for feed in chosen}
         for name, feeds in channels.items():
-            if any(selection.receiver in (None, feed.receiver) for feed in feeds):
-                some, found = _channel(connection, feeds, policy, selection, edges)
+            if any(feed.id in periods for feed in feeds):
+                some, found = _channel(connection, feeds, policy, periods, edges)
                 rows += some
                 largest += [
                     ((-bad_s, start, name, leader), found)
-                    for bad_s, start, leader in found.largest(selection.receiver, max_incidents)
+                    for bad_s, start, leader in found.largest(whose, max_incidents)
                 ]
         incidents = tuple(
-            found.describe(connection, key[-1], selection.receiver, policy)
+            found.describe(connection, key[-1], whose, policy)
             for key, found in sorted(largest, key=lambda pair: pair[0])[:max_incidents]
         )
+        labels = read_labels(connection, selection.channel)
+    rows = [replace(row, labels=labels.get(row.receiver, {})) for row in rows]
     rows.sort(key=lambda row: (row.receiver, row.channel))
-    return Report(policy, selection, tuple(rows), incidents)
+    left_out = tuple(sorted(whose - {row.receiver for row in rows}))
+    return Report(policy, selection, tuple(rows), incidents, group_rows(rows, group_by), left_out)
 
 
-def no_results(receiver: str | None, channel: str | None, feeds: Sequence[Feed]) -> str:
-    """The words for names that no feed has, with the nearest that one has."""
-    names = {"receiver": receiver, "channel": channel}
-    given = {kind: name for kind, name in names.items() if name is not None}
-    wanted = " and ".join(f"the {kind} {name!r}" for kind, name in given.items())
-    near = " and ".join(
-        repr(close)
-        for kind, name in given.items()
-        if name not in (known := {getattr(feed, kind) for feed in feeds})
-        and (close := nearest(name, known))
-    )
-    return f"no results for {wanted}" + (f": did you mean {near}?" if near else "")
-
-
-def check_names(report: Report, store: Store) -> None:
+def check_names(report: Report, store: Store, group_by: Sequence[str] = ()) -> None:
     """Catch mistyped names: refuse a selection without results, and warn of one in the policy."""
-    names = report.selection.receiver, report.selection.channel
-    if names != (None, None) and not report.rows:
-        with store.database.reading() as connection:
+    selection = report.selection
+    names = selection.receiver, selection.channel
+    with store.database.reading() as connection:
+        check_labels(connection, {key: () for key in group_by if key != CHANNEL})
+        check_labels(connection, selection.labels)
+        if not (report.rows or report.out_of_contract):
             feeds = list_feeds(connection, None)
-        raise RrvqError(f"{store.database.name} has {no_results(*names, feeds)}")
-    if names == (None, None):
+            if names != (None, None) and not replace(selection, labels={}).chosen(
+                connection, feeds
+            ):
+                raise RrvqError(f"{store.database.name} has {no_results(*names, feeds)}")
+            if selection.labels:
+                raise RrvqError(f"{store.database.name} has no such results with these labels")
+    if names == (None, None) and not selection.labels:
         # A misspelt channel would silently lose its maintenance windows.
         named = {each for window in report.policy.maintenance for each in window.channels}
         known = {row.channel for row in report.rows}
@@ -162,33 +149,29 @@ def _channel(
     connection: sa.Connection,
     feeds: Sequence[Feed],
     policy: Policy,
-    selection: Selection,
+    periods: Mapping[int, tuple[int, int]],
     edges: np.ndarray | None,
 ) -> tuple[list[Row], ChannelIncidents]:
-    """One channel's rows and incidents.
+    """One channel's incidents, and a row for each of its feeds that has a period.
 
-    The homes that were not asked for are read too: they tell whose fault an incident was.
+    The other homes are read too: they tell whose fault an incident was.
     """
-    periods = {
-        feed.id: selection.period(feed)
-        for feed in feeds
-        if selection.receiver in (None, feed.receiver)
-    }
-    start, end = min(low for low, _ in periods.values()), max(high for _, high in periods.values())
+    starts, ends = zip(*(periods[feed.id] for feed in feeds if feed.id in periods), strict=True)
+    start, end = min(starts), max(ends)
     maintenance = local_time.maintenance(policy, feeds[0].channel, start, end)
     open_time = spans.without(spans.of([(start, end)]), maintenance)
     rows, homes = {}, []
     for feed in feeds:
         graded = grade(connection, feed, policy, start, end)
         homes.append(Home.of(graded, open_time))
-        if feed.id in periods:
-            rows[feed.id] = _row(connection, graded, policy, periods[feed.id], maintenance, edges)
+        if period := periods.get(feed.id):
+            rows[feed.id] = build_row(connection, graded, policy, period, maintenance, edges)
     found = ChannelIncidents(connection, homes, policy.thresholds)
     counts = found.counts()
     return [replace(row, **counts[feed_id]._asdict()) for feed_id, row in rows.items()], found
 
 
-def _row(
+def build_row(
     connection: sa.Connection,
     graded: Graded,
     policy: Policy,
@@ -196,6 +179,7 @@ def _row(
     maintenance: np.ndarray,
     edges: np.ndarray | None,
 ) -> Row:
+    """A feed's row, without its labels and its counts of incidents."""
     feed = graded.feed
     figures = reckon(connection, graded, policy, spans.of([period]), maintenance)
     open_time = spans.without(spans.of([period]), maintenance)

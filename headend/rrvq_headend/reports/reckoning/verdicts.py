@@ -16,6 +16,8 @@ from rrvq_headend.reports.reckoning.figures import Figures
 from rrvq_headend.reports.reckoning.leeway import Leeway, Percents, percent
 
 _RATIOS = ("availability_percent", "errored_percent", "severely_errored_percent")
+# The worst first.
+WORDS = ("breached", "not enough data", "met", "never started")
 
 
 class Basis(StrEnum):

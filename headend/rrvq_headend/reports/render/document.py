@@ -14,6 +14,7 @@ from rrvq_common.storage.store import Store
 from rrvq_headend.reports.reckoning.playback import pooled
 from rrvq_headend.reports.reckoning.report import Report, Row
 from rrvq_headend.reports.reckoning.steps import round_width_s, summed
+from rrvq_headend.reports.reckoning.verdicts import WORDS
 from rrvq_headend.reports.render import charts, wording
 from rrvq_headend.reports.render.playback_charts import playback_charts
 
@@ -24,8 +25,6 @@ _TOTALS = (
     *("measured_s", "available_s", "unavailable_s"),
     *("errored_s", "severely_errored_s", "upstream_s"),
 )
-# The worst first. The first that any row has is the report's.
-_VERDICTS = ("breached", "not enough data", "met", "never started")
 
 
 @cache
@@ -41,7 +40,7 @@ def environment(*folders: Path) -> jinja2.Environment:
     )
     names = (
         *("figure", "share", "subject", "limit", "achieved", "clock", "duration", "remarks"),
-        *("by_height", "stalled"),
+        *("by_height", "stalled", "named", "wanted", "left_out"),
     )
     templates.filters |= {name: getattr(wording, name) for name in names}
     templates.filters |= {
@@ -104,4 +103,4 @@ def _bad_share(row: Row) -> float:
 
 
 def _worst_first(row: Row) -> tuple[int, float]:
-    return _VERDICTS.index(row.verdict.word), -_bad_share(row)
+    return WORDS.index(row.verdict.word), -_bad_share(row)

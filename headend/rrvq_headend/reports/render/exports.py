@@ -6,7 +6,7 @@ import csv
 import io
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, time
 from decimal import Decimal
 from typing import Any
@@ -14,9 +14,10 @@ from zoneinfo import ZoneInfo
 
 from rrvq_headend.reports.local_time import local
 from rrvq_headend.reports.reckoning.figures import Figures
+from rrvq_headend.reports.reckoning.groups import Group
 from rrvq_headend.reports.reckoning.incidents import Incident
 from rrvq_headend.reports.reckoning.report import Report, Row
-from rrvq_headend.reports.reckoning.verdicts import Check
+from rrvq_headend.reports.reckoning.verdicts import WORDS, Check
 
 # Without this mark, Excel reads a file in the machine's own code page.
 BOM = "\ufeff"
@@ -36,6 +37,13 @@ _COLUMNS = (
     *("credit", "currency", *_FIGURES, *_COUNTS, *_SECONDS_APART, "upstream_incidents", "basis"),
     *_PLAYBACK,
 )
+_VERDICTS = {word: "rows_" + word.replace(" ", "_") for word in WORDS}
+_GROUP_COLUMNS = (
+    *("homes", "rows", *_VERDICTS.values(), "credit", "currency"),
+    *(*_FIGURES, *_SECONDS_APART, *_PLAYBACK),
+)
+# Before a label's key in a column's name, which could otherwise be a figure's.
+_LABEL = "label_"
 # A spreadsheet may run a cell that begins with one of these, or with its full-width form.
 _FORMULA_SIGNS = "=+-@\uff1d\uff0b\uff0d\uff20"
 
@@ -53,21 +61,40 @@ def as_object(report: Report) -> dict[str, Any]:
             "credit": _money(report.credit),
             "rows": [_row(row, report) for row in report.rows],
             "incidents": [incident_values(incident, zone) for incident in report.incidents],
+            "groups": [_group(group, report) for group in report.groups],
+            "out_of_contract": report.out_of_contract,
         }
     )
 
 
 def as_csv(report: Report) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(_COLUMNS)
+    """The rows, and after their fixed columns one for each label."""
+    keys = sorted({key for row in report.rows for key in row.labels})
+    lines = []
     for row in report.rows:
-        values = plain(_row(row, report))
         missed = (check for check in row.verdict.checks if check.met is False)
-        values["missed_targets"] = " ".join(map(target_name, missed))
-        values["heights"] = " ".join(f"{h}p={time_s}" for h, time_s in values["heights"].items())
-        writer.writerow(_cell(values[name]) for name in _COLUMNS)
+        lines.append(_row(row, report) | {"missed_targets": " ".join(map(target_name, missed))})
+    return _csv([*_COLUMNS, *(_LABEL + key for key in keys)], lines)
+
+
+def groups_as_csv(report: Report, keys: Sequence[str]) -> str:
+    columns = [*(_LABEL + key for key in keys), *_GROUP_COLUMNS]
+    return _csv(columns, (_group(group, report) for group in report.groups))
+
+
+def csv_text(lines: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text).writerows(map(cell, line) for line in lines)
     return text.getvalue()
+
+
+def _csv(columns: Sequence[str], objects: Iterable[dict[str, Any]]) -> str:
+    lines: list[Iterable[Any]] = [columns]
+    for values in map(plain, objects):
+        values["heights"] = " ".join(f"{h}p={time_s}" for h, time_s in values["heights"].items())
+        values |= {_LABEL + key: value for key, value in values["labels"].items()}
+        lines.append([values.get(name) for name in columns])
+    return csv_text(lines)
 
 
 def target_name(check: Check) -> str:
@@ -106,6 +133,19 @@ def _row(row: Row, report: Report) -> dict[str, Any]:
         **_figures(row.figures),
         **{name: getattr(row, name) for name in (*_COUNTS, "upstream_incidents")},
         "targets": row.verdict.checks,
+        "labels": row.labels,
+    }
+
+
+def _group(group: Group, report: Report) -> dict[str, Any]:
+    return {
+        "labels": {key: value or None for key, value in group.labels.items()},
+        "homes": group.homes,
+        "rows": group.rows,
+        **{_VERDICTS[word]: count for word, count in group.verdicts.items()},
+        "credit": _money(group.credit),
+        "currency": report.policy.penalty and report.policy.penalty.currency,
+        **_figures(group.figures),
     }
 
 
@@ -126,7 +166,8 @@ def _money(amount: Decimal | None) -> str | None:
     return None if amount is None else str(amount)
 
 
-def _cell(value: Any) -> Any:
+def cell(value: Any) -> Any:
+    """A value for CSV, which no spreadsheet takes for a formula."""
     if isinstance(value, bool):
         return str(value).lower()
     if not isinstance(value, str):

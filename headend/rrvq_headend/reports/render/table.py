@@ -8,9 +8,20 @@ from itertools import zip_longest
 from rich.cells import cell_len, chop_cells
 
 from rrvq_common.results.origin import Origin
+from rrvq_headend.reports.reckoning.groups import Group
 from rrvq_headend.reports.reckoning.incidents import Incident
 from rrvq_headend.reports.reckoning.report import Report, Row
-from rrvq_headend.reports.render.wording import clock, limit, remarks, rounded, subject, unit
+from rrvq_headend.reports.render.wording import (
+    clock,
+    left_out,
+    limit,
+    named,
+    remarks,
+    rounded,
+    subject,
+    unit,
+    wanted,
+)
 
 WIDTH = 100
 _GAP = "  "
@@ -19,6 +30,10 @@ _VERDICTS = (*_NAMES, "Available\n%", "Unavail.\ns", "Errored\ns", "Severe\ns", 
 _TIMES = (*_NAMES, "Measured\ns", "No ref.\ns", "No receiver\ns", "Maint.\ns", "PSNR\ndB", "Score")
 _PLAYERS = (*_NAMES, "Played\ns", "Stalled\ns", "Stalled\n%", "Rendition", "On screen\n%")
 _INCIDENTS = ("<Homes", "<Channel", "<Start", "Lasted\ns", "Bad\ns", "<Cause", "Lost\npackets")
+_GROUPS = (
+    *("<Group", "Homes", "Rows\nbreached", "Available\n%", "Errored\n%", "Severe\n%"),
+    *("PSNR\ndB", "Score"),
+)
 _ORIGINS = {
     Origin.DELIVERY: "The incidents of delivery with the most bad seconds:",
     Origin.UPSTREAM: "Upstream incidents, which were bad before the headend already:",
@@ -31,18 +46,23 @@ def as_table(report: Report) -> str:
     start, end = min(row.start for row in rows), max(row.end for row in rows)
     period = f"From {_time(start, report)} to {_time(end, report)}, {report.policy.time_zone}"
     if any((row.start, row.end) != (start, end) for row in rows):
-        period += "; each row over its own stored time"
+        period += "; each row over its own stored time or contract"
+    if report.selection.labels:
+        period += f"; only homes with {wanted(report.selection.labels)}"
     targets = "; ".join(f"{subject(check)} {limit(check)}" for check in rows[0].verdict.checks)
-    heads = (*_VERDICTS, f"Credit\n{penalty.currency}") if penalty else _VERDICTS
+    credit = [f"Credit\n{penalty.currency}"] if penalty else []
+    heads, pools = (*_VERDICTS, *credit), (*_GROUPS, *credit)
     times = (*_TIMES, "Upstream\ns") if any(row.figures.upstream_s for row in rows) else _TIMES
     players = [cells for row in rows if row.figures.played_s for cells in _player_cells(row)]
     parts = [
         [*_folded(period), *_folded(f"Targets: {targets}")],
+        _grid(pools, [_group_cells(it)[: len(pools)] for it in report.groups]),
         _grid(heads, [_verdict_cells(row)[: len(heads)] for row in rows]),
         _folded(f"Credit owed: {report.credit} {penalty.currency}") if penalty else [],
         _grid(times, [_time_cells(row)[: len(times)] for row in rows]),
-        _grid(_PLAYERS, players) if players else [],
+        _grid(_PLAYERS, players),
         [line for row in rows for note in _notes(row) for line in _folded(note)],
+        _folded(left_out(report.out_of_contract)) if report.out_of_contract else [],
     ]
     for origin, title in _ORIGINS.items():
         if cells := [_incident_cells(it, report) for it in report.incidents if it.origin is origin]:
@@ -56,6 +76,20 @@ def _verdict_cells(row: Row) -> tuple[object, ...]:
     counts = (figures.unavailable_s, figures.errored_s, figures.severely_errored_s)
     credit = "-" if verdict.credit is None else verdict.credit
     return row.receiver, row.channel, rounded(percent, 3), *counts, verdict.word, credit
+
+
+def _group_cells(group: Group) -> tuple[object, ...]:
+    figures = group.figures
+    ratios = figures.availability, figures.errored_ratio, figures.severely_errored_ratio
+    return (
+        named(group.labels),
+        group.homes,
+        f"{group.verdicts['breached']} of {group.rows}",
+        *(rounded(it and 100 * it, 3, up=index > 0) for index, it in enumerate(ratios)),
+        rounded(figures.mean_psnr_db, 1),
+        rounded(figures.mean_score, 2),
+        "-" if group.credit is None else group.credit,
+    )
 
 
 def _time_cells(row: Row) -> tuple[object, ...]:
@@ -87,6 +121,7 @@ def _player_cells(row: Row) -> Iterator[tuple[object, ...]]:
 
 def _incident_cells(incident: Incident, report: Report) -> tuple[object, ...]:
     shared = f"{len(incident.receivers)} of {incident.homes_measuring} at once"
+    shared += f": {named(incident.labels)}" if incident.labels else ""
     return (
         shared if incident.shared else incident.worst_receiver,
         incident.channel,
@@ -129,8 +164,10 @@ def _folded(text: str) -> list[str]:
 def _grid(heads: Sequence[str], rows: Sequence[Sequence[object]]) -> list[str]:
     """The lines of a table, whose first two columns hold names and may fold.
 
-    A heading that begins with < is set to the left.
+    A heading that begins with < is set to the left. Without rows there is no table.
     """
+    if not rows:
+        return []
     titles = [("\n" + head.lstrip("<")).split("\n")[-2:] for head in heads]
     grid = [*zip(*titles, strict=True), *([str(cell) for cell in row] for row in rows)]
     widths = [max(map(cell_len, column)) for column in zip(*grid, strict=True)]

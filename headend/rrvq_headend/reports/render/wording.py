@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
+from rrvq_common.results.labels import Filter, Labels
 from rrvq_common.storage.ledger import DAY_S, HOUR_S, MINUTE_S
 from rrvq_headend.reports.local_time import local
 from rrvq_headend.reports.reckoning.playback import Playback
@@ -23,6 +24,7 @@ _TARGETS = {
     "stalled_percent": ("time stalled", "%"),
     "height": ("time", "%"),
 }
+_NAMED = 10
 _UNITS = ((DAY_S, "d"), (HOUR_S, "h"), (MINUTE_S, "min"), (1, "s"))
 
 
@@ -103,6 +105,20 @@ def remarks(row: Row) -> Iterator[str]:
             f"{figures.unestimated_s:,} bad seconds have no PSNR, as there was no sound reference "
             "to compare them with" + (", or the player stalled" if figures.stalled_s else "")
         )
+
+
+def named(labels: Labels) -> str:
+    return ", ".join(f"{key}={value}" if value else f"no {key}" for key, value in labels.items())
+
+
+def wanted(labels: Filter) -> str:
+    choices = (" or ".join(named({key: it}) for it in values) for key, values in labels.items())
+    return ", and ".join(choices)
+
+
+def left_out(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    return f"Left out, as retired or not in contract then: {', '.join(names[:_NAMED])}{more}"
 
 
 def clock(unix_s: int, zone: ZoneInfo) -> str:

@@ -22,7 +22,7 @@ from support.checkout import ROOT
 
 POLICY = ROOT / "docs" / "policy.toml"
 END = datetime(2027, 3, 1, 12, 5, tzinfo=UTC)
-OPTION_OF = {"start": "from", "end": "to"}
+OPTION_OF = {"start": "from", "end": "to", "labels": "label", "group_by": "group-by"}
 
 
 @pytest.fixture(scope="module")

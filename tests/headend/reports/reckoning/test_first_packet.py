@@ -6,6 +6,7 @@ import itertools
 import pytest
 import sqlalchemy as sa
 
+from release.released_database import pinned_text
 from rrvq_common.storage import schema
 from rrvq_common.storage.retention import Retention
 from rrvq_common.storage.store import open_store
@@ -73,12 +74,14 @@ def test_a_feed_whose_start_has_expired_has_still_started(store):
 @pytest.fixture
 def released(database_url):
     """An open store, and a function that opens it anew as if the first release had written it."""
+    first = pinned_text("schema-sqlite.sql")
+    later = [it for it in schema.metadata.sorted_tables[::-1] if f"TABLE {it.name} (" not in first]
 
     def reopen():
         with store.database.writing() as connection:
             for statement in (
                 "ALTER TABLE feeds DROP COLUMN first_packet",
-                *(f"DROP TABLE {table.name}" for table in (schema.records, schema.unsettled)),
+                *(f"DROP TABLE {table.name}" for table in later),
                 "UPDATE alembic_version SET version_num = '0001'",
             ):
                 connection.execute(sa.text(statement))

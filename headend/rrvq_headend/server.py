@@ -8,6 +8,7 @@ import socket
 import threading
 from collections.abc import Coroutine, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import grpc
@@ -22,6 +23,7 @@ from rrvq_common.storage.store import Store
 from rrvq_headend.auth.certificate import KeyPair
 from rrvq_headend.auth.roster import Roster
 from rrvq_headend.channels.channel import Channel
+from rrvq_headend.channels.lineup import Lineup, Opened, Sources
 from rrvq_headend.channels.recorder import keeping_records
 from rrvq_headend.rpc import health
 from rrvq_headend.rpc.committer import Committer
@@ -32,8 +34,6 @@ from rrvq_headend.rpc.results_service import ResultsService
 
 if TYPE_CHECKING:
     from prometheus_client import CollectorRegistry
-
-    from rrvq_headend.channels.adaptive.channel import AdaptiveChannel
 
 STOP_GRACE_S = 1
 Result = TypeVar("Result")
@@ -50,9 +50,25 @@ _OPTIONS = (
 )
 
 
+@dataclass
+class Headend:
+    """A running server. Its `channels` can be changed, and new connections get the latest `tls`."""
+
+    channels: Lineup
+    tls: KeyPair | None
+    port: int = 0
+
+
 @contextmanager
-def serve(
-    sources: Mapping[str, tuple[str, Scheme]],
+def serve(sources: Sources, listen: str, store: Store | None, **options: Any) -> Iterator[int]:
+    """As `running`, for a caller that needs only the port."""
+    with running(sources, listen, store, **options) as headend:
+        yield headend.port
+
+
+@contextmanager
+def running(
+    sources: Sources,
     listen: str,
     store: Store | None,
     *,
@@ -61,8 +77,8 @@ def serve(
     insecure: bool = False,
     limits: Limits = Limits(),  # noqa: B008
     metrics: CollectorRegistry | None = None,
-) -> Iterator[int]:
-    """Serve each named source as a channel in the background, and yield the port.
+) -> Iterator[Headend]:
+    """Serve each named source as a channel in the background.
 
     Without a `store` it takes no uploads. With `tls`, tokens are always required.
     """
@@ -74,10 +90,9 @@ def serve(
             if store is None:
                 raise RrvqError("a headend needs a database to check tokens")
             roster = Roster(store)
-        channels = {
-            name: stack.enter_context(closing(_open_channel(name, source, scheme)))
-            for name, (source, scheme) in sources.items()
-        }
+        channels = stack.enter_context(closing(Lineup(_open_channel)))
+        channels.change(sources)
+        headend = Headend(channels, tls)
         loop = stack.enter_context(_background_loop())
         gate = Gate(limits, roster)
         if roster:
@@ -90,8 +105,7 @@ def serve(
         if store is not None:
             database = health.DatabaseWatch(store)
             stack.enter_context(repeating("the database", database.probe, health.PROBE_EVERY_S))
-            recorders = [each.recorder for each in channels.values() if each.recorder]
-            stack.enter_context(keeping_records(store, recorders))
+            stack.enter_context(keeping_records(store, channels.recorders))
             committer = stack.enter_context(closing(Committer(store)))
             results = ResultsService(channels, store, committer, limits)
             services["Results"] = {"Upload": gate.guard(results.upload)}
@@ -106,14 +120,14 @@ def serve(
         # A full collection would walk all that the imports made, and hold up every call meanwhile.
         gc.freeze()
         stack.callback(gc.unfreeze)
-        server, port = _run(loop, _start(services, listen, tls, limits))
+        server, headend.port = _run(loop, _start(services, listen, headend, limits))
         stack.callback(lambda: _run(loop, server.stop(STOP_GRACE_S)))
         # Callbacks run in reverse: health watchers hear of the stop before their calls are ended.
         stack.callback(lambda: _run(loop, checks.stop()))
-        yield port
+        yield headend
 
 
-def _open_channel(name: str, source: str, scheme: Scheme) -> Channel | AdaptiveChannel:
+def _open_channel(name: str, source: str, scheme: Scheme) -> Opened:
     if isinstance(opened := open_source(parse_source(source)), Video):
         return Channel(name, source, scheme, opened)
     from rrvq_headend.channels.adaptive.channel import AdaptiveChannel
@@ -132,7 +146,7 @@ def check_exposure(listen: str, *, encrypted: bool, insecure: bool) -> None:
 async def _start(
     services: Mapping[str, Mapping[str, grpc.RpcMethodHandler]],
     listen: str,
-    tls: KeyPair | None,
+    headend: Headend,
     limits: Limits,
 ) -> tuple[grpc.aio.Server, int]:
     server = grpc.aio.server(
@@ -151,15 +165,28 @@ async def _start(
         ),
     )
     try:
-        if tls:
-            credentials = grpc.ssl_server_credentials([(tls.key, tls.chain)])
-            port = server.add_secure_port(listen, credentials)
+        if headend.tls:
+            port = server.add_secure_port(listen, _credentials(headend))
         else:
             port = server.add_insecure_port(listen)
     except RuntimeError:
         raise RrvqError(f"cannot listen on {listen}") from None
     await server.start()
     return server, port
+
+
+def _credentials(headend: Headend) -> grpc.ServerCredentials:
+    served = None
+
+    def if_changed() -> grpc.ServerCertificateConfiguration | None:
+        """gRPC asks before each handshake."""
+        nonlocal served
+        if (tls := headend.tls) is None or tls == served:
+            return None
+        served = tls
+        return grpc.ssl_server_certificate_configuration([(tls.key, tls.chain)])
+
+    return grpc.dynamic_ssl_server_credentials(if_changed(), if_changed)
 
 
 def _check_free(listen: str) -> None:

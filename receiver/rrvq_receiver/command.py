@@ -5,6 +5,7 @@ from __future__ import annotations
 import socket
 from datetime import UTC
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -117,81 +118,24 @@ def _own_name(given: str | None, token: str | None) -> str:
 @max_kbps_option
 @output_options
 @metrics_options
-def receiver(
-    *,
-    source: str,
-    channel: str | None,
-    headend: str | None,
-    ca: Path | None,
-    token_file: Path | None,
-    insecure: bool,
-    db: str,
-    max_disk_mb: int | None,
-    name: str | None,
-    start_time: float | None,
-    duration_s: float | None,
-    rendition: str | None,
-    buffer_s: float | None,
-    program: int | None,
-    flow: int | None,
-    fec: bool,
-    interface: str | None,
-    live: bool,
-    source_ca: str | None,
-    source_insecure: bool,
-    source_header: tuple[tuple[str, str], ...],
-    copy: bool,
-    max_kbps: float | None,
-    metrics: str | None,
-    expose_metrics: bool,
-    **outputs: Path | None,
-) -> None:
+def receiver(**given: Any) -> None:
     """Measure the stream SOURCE as one home received it, and upload the results.
 
     SOURCE is a file, a capture, an SDP file, - for standard input, or a URL such as
     udp://239.1.1.1:1234. Ctrl-C ends the run in good order; a second one ends it at once.
     """
     quieten_grpc()
-    from rrvq_common.sources.source_spec import parse_source, with_choices
-    from rrvq_receiver.agent import AgentSettings, ChannelSettings, run_agent
+    from rrvq_common.sources.source_spec import parse_source
     from rrvq_receiver.client.connection import read_token
-    from rrvq_receiver.outputs import OutputPaths
+    from rrvq_receiver.running import run_one
+    from rrvq_receiver.settings import AgentSettings, channel_settings, filled
 
-    if channel is None and headend:
+    channel, source = given["channel"], given["source"]
+    if channel is None and given["headend"]:
         raise click.UsageError("--headend needs --channel, the channel's name there")
-    token = read_token(token_file)
-    settings = AgentSettings(
-        name=_own_name(name, token),
-        db=db,
-        headend=headend,
-        ca=ca,
-        token=token,
-        insecure=insecure,
-        max_disk_mb=max_disk_mb,
-        max_kbps=max_kbps,
-        metrics=metrics,
-        expose_metrics=expose_metrics,
-    )
-    watched = ChannelSettings(
-        name=UNNAMED_CHANNEL if channel is None else channel,
-        source=with_choices(
-            source,
-            ca=source_ca,
-            insecure=source_insecure,
-            headers=source_header,
-            rendition=rendition,
-        ),
-        program=program,
-        flow=flow,
-        fec=fec,
-        copy=copy,
-        buffer_s=buffer_s,
-        interface=interface,
-        live=live,
-        start_s=start_time,
-        duration_s=duration_s,
-        outputs=OutputPaths(**outputs),
-    )
+    token = read_token(given["token_file"])
+    settings = filled(AgentSettings, given, name=_own_name(given["name"], token), token=token)
+    watched = channel_settings(UNNAMED_CHANNEL if channel is None else channel, source, given)
     watched.outputs.refuse_overwriting(parse_source(source).location)
     watched.outputs.refuse_other_formats()
-    click.echo(run_agent(settings, watched).to_text())
+    click.echo(run_one(settings, watched).to_text())

@@ -16,6 +16,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.runtime import logs
 from rrvq_common.runtime.options import LOG_OPTIONS
 from rrvq_common.runtime.parameters import Checked
+from rrvq_common.runtime.reloading import cause_of
 from rrvq_common.runtime.settings import SECTIONS, Configured, key_of
 
 COMMAND_GROUP = "rrvq.commands"
@@ -87,7 +88,7 @@ def main() -> None:
     except RrvqError as error:
         _fail(str(error), 1)
     except OSError as error:
-        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+        _fail(cause_of(error), 1)
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import TypeVar
 
@@ -82,6 +83,18 @@ def set_format(name: str) -> None:
         threading.excepthook = lambda failure: log.critical(
             "unexpected failure in a thread", exc_info=failure.exc_value
         )
+
+
+@contextmanager
+def restored_on_failure() -> Iterator[None]:
+    """Parsing the options sets the level and the format at once, even if others are refused."""
+    as_json, level = _handler.as_json, logging.getLogger(_PACKAGES[0]).getEffectiveLevel()
+    try:
+        yield
+    except Exception:
+        _handler.as_json = as_json
+        set_level(logging.getLevelName(level))
+        raise
 
 
 def is_for_a_terminal() -> bool:

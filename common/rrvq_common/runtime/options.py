@@ -59,6 +59,16 @@ max_kbps_option = click.option(
     help="Cap the side channel, at 5 or more. Maps get coarser and intervals wider.",
 )
 
+# The longer name is the key in a settings file, where `channels` is the table of --channel.
+channel_list_option = click.option(
+    "--channels",
+    "--channel-list",
+    "channel_list",
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="LIST.m3u",
+    help="Take channels from this M3U list. SIGHUP reads it again.",
+)
+
 _NUMBER = click.IntRange(1, 65535)
 program_option = click.option(
     "--program",

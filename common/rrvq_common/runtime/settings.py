@@ -24,6 +24,8 @@ from rrvq_common.sources.source_spec import parse_source
 _RELATIVE_SQLITE = re.compile(r"sqlite(\+pysqlite)?:///(?!/|:memory:|file:|\?|\Z)")
 
 SECTIONS = ("headend", "receiver")
+# The key in a context's `meta` of its command line, which a reload parses again.
+ARGUMENTS = "rrvq.arguments"
 _PREFIX = "RRVQ_"
 
 log = logging.getLogger(__name__)
@@ -73,6 +75,7 @@ class Configured(Checked):
         self._settings = {key_of(each): each for each in self.params if key_of(each) in keys}
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[ARGUMENTS] = tuple(args)
         try:
             rest = super().parse_args(ctx, args)
         except click.MissingParameter as error:
@@ -173,6 +176,8 @@ def from_file(param: click.Parameter, key: str, value: object, folder: Path) -> 
     if "=" not in (param.metavar or ""):
         values = value if isinstance(value, list) else [value]
         return [_single(param, key, each, folder) for each in values]
+    if isinstance(value, str) and value.lower().endswith((".m3u", ".m3u8")):
+        raise RrvqError("must be a table: an M3U list goes under the key channel_list")
     if not isinstance(value, dict) or not value:
         raise RrvqError('must be a table, with lines such as one = "udp://239.1.1.1:1234"')
     pairs = []

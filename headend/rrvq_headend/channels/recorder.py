@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 
 from rrvq_common.clock import CLOCK, Clock
@@ -75,11 +75,13 @@ class Recorder:
                     del self._unsaved[next(iter(self._unsaved))]
 
 
-def keeping_records(store: Store, recorders: Sequence[Recorder]) -> AbstractContextManager[None]:
+def keeping_records(
+    store: Store, recorders: Callable[[], Iterable[Recorder]]
+) -> AbstractContextManager[None]:
     """Save and settle in the background, for the length of a block."""
 
     def work() -> None:
-        save_and_settle(store, recorders, time.time())
+        save_and_settle(store, recorders(), time.time())
 
     return repeating("keeping the channels' records", work, SAVE_EVERY_S)
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import signal
-import threading
 from pathlib import Path
+from typing import Any
 
 import click
 
 from rrvq_common.runtime.parameters import Address
+from rrvq_common.runtime.reloading import Options, Reloader
 from rrvq_common.wire import WEB_PORT
 from rrvq_headend.commands.report import results_option
 
@@ -30,36 +30,33 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--key", type=_FILE, help="The certificate's private key.")
 @click.option("--require-tokens", is_flag=True, help="Ask for a login on loopback too.")
 @click.option("--insecure", is_flag=True, help="Allow plain HTTP beyond loopback, with a login.")
+@click.pass_context
 def web(
-    *,
-    db: str,
-    listen: str,
-    policy_file: Path | None,
-    certificate: Path | None,
-    key: Path | None,
-    require_tokens: bool,
-    insecure: bool,
+    ctx: click.Context, /, *, db: str, listen: str, policy_file: Path | None, **access: Any
 ) -> None:
-    """Show the homes, their incidents and the SLA report in a browser."""
-    from rrvq_common.storage.store import open_store
-    from rrvq_headend.reports.policy import load_policy
-    from rrvq_headend.web.serving import check_page, serve_page
+    """Show the homes, their incidents and the SLA report in a browser.
 
-    check_page(listen, certificate=certificate, key=key, insecure=insecure)
-    policy = load_policy(policy_file)
-    stopping = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stopping.set())
-    with (
-        open_store(db, create=False) as store,
-        serve_page(
-            store,
-            listen,
-            policy,
-            certificate=certificate,
-            key=key,
-            require_tokens=require_tokens,
-            insecure=insecure,
-        ),
-    ):
-        stopping.wait()
+    SIGHUP takes up a changed policy and certificate.
+    """
+    with Reloader(ctx, ("policy_file",)).listening() as reloader:
+        from rrvq_common.storage.store import open_store
+        from rrvq_headend.reports.policy import load_policy
+        from rrvq_headend.web.serving import check_page, open_page
+
+        def check() -> None:
+            check_page(listen, certificate=certificate, key=key, insecure=access["insecure"])
+
+        def take_up(options: Options) -> None:
+            check()
+            page.prepare(load_policy(options["policy_file"]), certificate, key)()
+
+        certificate, key = access["certificate"], access["key"]
+        check()
+        policy = load_policy(policy_file)
+        reloader.end_on_signals()
+        with (
+            open_store(db, create=False) as store,
+            open_page(store, listen, policy, **access) as page,
+        ):
+            while not reloader.ended:
+                reloader.wait(take_up)

@@ -59,14 +59,13 @@ class ReferenceService:
         self._packed = lru_cache(PACKED_ANNOUNCEMENTS)(_pack)
 
     async def consult(self, call: Call) -> None:
-        if call.channel not in self._channels:
+        if (channel := self._channels.get(call.channel)) is None:
             known = ", ".join(map(repr, sorted(self._channels)[:20]))
             asked = call.channel[:100]
             advice = did_you_mean(asked, self._channels)
             has = f"{advice} It has" if advice else "; it has"
             message = f"the headend has no channel {asked!r}{has} {known}"
             raise Refusal(grpc.StatusCode.NOT_FOUND, message)
-        channel = self._channels[call.channel]
         if channel.renditions is None:
             raise Refusal(grpc.StatusCode.UNAVAILABLE, "the channel's playlist cannot be read yet")
         answer_to = partial(self.answer, channel)
@@ -78,6 +77,10 @@ class ReferenceService:
                 answer = await answer_to(query, call.account)
             except ValueError as error:
                 raise Refusal(grpc.StatusCode.INVALID_ARGUMENT, str(error)) from None
+            finally:
+                # Whatever a closed channel answered or raised, the receiver has to begin anew.
+                if self._channels.get(call.channel) is not channel:
+                    raise Refusal(grpc.StatusCode.ABORTED, "the channel was changed or removed")
             await call.write(answer)
 
     async def answer(self, channel: Reference, query: pb.Query, account: Account) -> pb.Answer:

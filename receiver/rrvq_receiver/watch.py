@@ -1,0 +1,81 @@
+"""One channel of a receiver, for one run or one turn: its source, its link and its results."""
+
+from __future__ import annotations
+
+import time
+from contextlib import ExitStack, closing
+
+import click
+
+from rrvq_common.results.second import Second
+from rrvq_common.sources.source_spec import parse_source
+from rrvq_common.sources.video import Video
+from rrvq_receiver.agent import Agent
+from rrvq_receiver.alignment.adaptive.switching import has_renditions
+from rrvq_receiver.client.link import Link
+from rrvq_receiver.frames import FrameResult
+from rrvq_receiver.playing.opening import open_received
+from rrvq_receiver.scoring.summary import Summary
+from rrvq_receiver.session import measure
+from rrvq_receiver.settings import ChannelSettings
+
+
+class Watch:
+    """An open source, to `call` the headend about and then to `measure`. `stack` closes it."""
+
+    def __init__(self, agent: Agent, channel: ChannelSettings, stack: ExitStack) -> None:
+        self._agent = agent
+        self._channel = channel
+        self._stack = stack
+        self._link: Link | None = None
+        self.video = stack.enter_context(self._open())
+        if channel.duration_s:
+            self.video.stop_after(channel.duration_s)
+        self._start_s = _start_s(channel, self.video)
+
+    def call(self) -> None:
+        self._link = self._stack.enter_context(closing(self._agent.link(self._channel.name)))
+
+    def measure(self) -> Summary:
+        """Until the source ends or is stopped."""
+        agent, channel, link = self._agent, self._channel, self._link
+        assert link is not None
+        if agent.telemetry:
+            agent.telemetry.follow(link if agent.connection else None, agent.store, agent.disk)
+        return measure(
+            self.video,
+            link,
+            self._start_s,
+            channel.outputs,
+            self._keep,
+            started=agent.store.has_started(agent.settings.name, channel.name),
+            copy=channel.copy,
+        )
+
+    def _open(self) -> Video:
+        channel = self._channel
+        source = parse_source(
+            channel.source,
+            program=channel.program,
+            flow=channel.flow,
+            interface=channel.interface,
+            live=channel.live,
+            fec=channel.fec,
+        )
+        return open_received(source, self._has_renditions, channel.buffer_s, copy=channel.copy)
+
+    def _keep(self, second: Second, frames: list[FrameResult]) -> None:
+        self._agent.outbox.add([second])
+        if self._agent.telemetry:
+            self._agent.telemetry.add(second, frames)
+
+    def _has_renditions(self) -> bool | None:
+        return has_renditions(self._link) if self._link else None
+
+
+def _start_s(channel: ChannelSettings, video: Video) -> float | None:
+    if not video.live:
+        return int(time.time()) if channel.start_s is None else channel.start_s
+    if channel.start_s is not None:
+        raise click.UsageError("--start-time is for files: a live stream runs on the clock")
+    return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,15 +50,42 @@ def fill(store: Store, receivers: int, start: int, hours: int) -> tuple[int, int
                 month[start + hour * HOUR_S] = shared[hour // 24 % len(shared)]
             elif draw < 1 - _OFF:
                 month[start + hour * HOUR_S] = pool[int(pick * len(pool))]
-        _write(store, (f"home {number}", f"channel {number % CHANNELS}"), month)
+        _write(store, names(number), month)
         measured_s += sum(each.measured_s for each in month.values())
         errored_s += sum(each.errored_s for each in month.values())
     return measured_s, errored_s
 
 
-def _write(store: Store, names: feeds.Names, month: dict[int, _Hour]) -> None:
+def fill_latest(
+    store: Store, receivers: int, start: int, length_s: int, dark_s: Mapping[int, int]
+) -> None:
+    """Write the part of an hour that is still running, after `fill`.
+
+    `dark_s` says for how long some homes, by their number, have had no signal. One home in a
+    hundred is switched off.
+    """
+    chance = np.random.default_rng(2)
+    pools = [
+        [_hour(chance, share, length_s=length_s) for _ in range(_VARIANTS)] for _, share in _LINES
+    ]
+    lines = [pool for (homes, _), pool in zip(_LINES, pools, strict=True) for _ in range(homes)]
+    for number in range(receivers):
+        if number in dark_s:
+            hour = _hour(chance, 0.0, dark_s[number], length_s=length_s)
+        elif chance.random() >= _OFF:
+            hour = lines[number // CHANNELS % len(lines)][chance.integers(_VARIANTS)]
+        else:
+            continue
+        _write(store, names(number), {start: hour})
+
+
+def names(number: int) -> feeds.Names:
+    return f"home {number}", f"channel {number % CHANNELS}"
+
+
+def _write(store: Store, feed: feeds.Names, month: dict[int, _Hour]) -> None:
     with store.database.writing() as connection:
-        feed_id = feeds.find_or_make(connection, [names])[names]
+        feed_id = feeds.find_or_make(connection, [feed])[feed]
         bulk.put(connection, schema.hours, [(feed_id, at, *month[at].totals) for at in month])
         for table in (schema.states, schema.faults):
             rows = [
@@ -69,14 +97,26 @@ def _write(store: Store, names: feeds.Names, month: dict[int, _Hour]) -> None:
             bulk.put(connection, table, rows)
 
 
-def _hour(chance: np.random.Generator, share: float, outage_s: int = 0, blind_s: int = 0) -> _Hour:
-    """One generated hour. Faults last 1 to 4 s, and a clean score scatters by 0.15 around 4.4."""
+def _hour(
+    chance: np.random.Generator,
+    share: float,
+    outage_s: int = 0,
+    blind_s: int = 0,
+    length_s: int = HOUR_S,
+) -> _Hour:
+    """One generated hour. Faults last 1 to 4 s, and a clean score scatters by 0.15 around 4.4.
+
+    In one that is not over after `length_s`, the outage is not over either.
+    """
     scores = np.clip(chance.normal(440, 15, HOUR_S), 100, 500).astype(int)
     states = ledger.state(ledger.CLEAN, 0, 0) + scores
     causes = np.zeros(HOUR_S, int)
-    for first in chance.integers(HOUR_S, size=chance.poisson(share * HOUR_S / 2.5)):
-        causes[first : first + chance.integers(1, 5)] = ledger.CAUSES.index(Cause.TRANSMISSION)
-    first = chance.integers(HOUR_S - max(outage_s, blind_s))
+    for at in chance.integers(HOUR_S, size=chance.poisson(share * HOUR_S / 2.5)):
+        causes[at : at + chance.integers(1, 5)] = ledger.CAUSES.index(Cause.TRANSMISSION)
+    first = int(chance.integers(HOUR_S - max(outage_s, blind_s)))
+    if length_s < HOUR_S:
+        first = length_s - outage_s
+        states[length_s:] = causes[length_s:] = 0
     causes[first : first + outage_s] = ledger.CAUSES.index(Cause.NO_SIGNAL)
     causes[first : first + blind_s] = 0
     states[first : first + blind_s] = ledger.state(ledger.NO_REFERENCE, 0, 440)
@@ -101,8 +141,8 @@ def _hour(chance: np.random.Generator, share: float, outage_s: int = 0, blind_s:
         faults[name] = values
     return _Hour(
         ledger.roll_up(states),
-        [ledger.pack_states(quarter) for quarter in states.reshape(4, -1)],
+        [ledger.pack_states(quarter) for quarter in states.reshape(4, -1) if quarter.any()],
         [faults[bad // QUARTER_S == quarter].tobytes() for quarter in range(4)],
-        HOUR_S - blind_s,
+        length_s - blind_s,
         len(bad),
     )

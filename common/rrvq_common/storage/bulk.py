@@ -6,6 +6,7 @@ import json
 from collections.abc import Collection, Sequence
 from contextlib import closing
 
+import numpy as np
 import sqlalchemy as sa
 
 # A feed's id, a first second and an end, which is excluded.
@@ -27,15 +28,37 @@ def select_columns(
 
     Reports spend most of their time here.
     """
+    mark = "?" if _is_sqlite(connection) else "%s"
+    statement = (
+        f"SELECT {', '.join(names)} FROM {table.name} "
+        f"WHERE feed_id = {mark} AND start >= {mark} AND start < {mark} ORDER BY start"
+    )
+    return _fetch_columns(connection, statement, span) or [()] * len(names)
+
+
+def select_blobs(
+    connection: sa.Connection, table: sa.Table, column: str, spans: Sequence[Span]
+) -> tuple[np.ndarray, np.ndarray, list[bytes]]:
+    """One column of many feeds' rows, in order of span and time. No feed may have two spans.
+
+    Before the column come each row's index in `spans`, and its start.
+    """
+    source, parameters = _rows_in(connection, table, spans)
+    statement = f"SELECT t.feed_id, t.start, t.{column} FROM {source}"
+    ids, times, blobs = _fetch_columns(connection, statement, parameters) or [()] * 3
+    indices = {span[0]: index for index, span in enumerate(spans)}
+    owners = np.fromiter(map(indices.__getitem__, ids), np.int64, len(ids))
+    starts = np.array(times, np.int64)
+    order = np.lexsort((starts, owners))
+    return owners[order], starts[order], [blobs[index] for index in order.tolist()]
+
+
+def _fetch_columns(connection: sa.Connection, statement: str, parameters: tuple) -> list[tuple]:
     # Straight from the driver, and from PostgreSQL in binary, it takes a third as long.
-    mark, options = ("?", {}) if _is_sqlite(connection) else ("%s", {"binary": True})
+    options = {} if _is_sqlite(connection) else {"binary": True}
     with closing(connection.connection.cursor(**options)) as cursor:
-        cursor.execute(
-            f"SELECT {', '.join(names)} FROM {table.name} "
-            f"WHERE feed_id = {mark} AND start >= {mark} AND start < {mark} ORDER BY start",
-            span,
-        )
-        return [*zip(*cursor.fetchall(), strict=True)] or [()] * len(names)
+        cursor.execute(statement, parameters)
+        return [*zip(*cursor.fetchall(), strict=True)]
 
 
 def delete(connection: sa.Connection, table: sa.Table, spans: Collection[Span]) -> None:

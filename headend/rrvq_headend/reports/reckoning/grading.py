@@ -68,14 +68,14 @@ def grade(connection: sa.Connection, feed: Feed, policy: Policy, start: int, end
     while first > max(feed.start, feed.started):
         first, lead_s = start - lead_s, max(8 * lead_s, ledger.HOUR_S)
         before = read_hours(connection, feed, first, start + RUN_S)
-        severe = _sort_faults(before.faults, policy)[0].severe
+        severe = sort_faults(before.faults, policy)[0].severe
         turns, _ = _turns(before.measured, spans.of_seconds(severe))
         # Any run of ten settles whether the feed was available, whatever came before.
         if (turns <= start).any():
             break
     # A run that begins just before the end needs ten seconds to show what it is.
     hours = read_hours(connection, feed, first, end + RUN_S)
-    (errored, severe), delivery, upstream = _sort_faults(hours.faults, policy)
+    (errored, severe), delivery, upstream = sort_faults(hours.faults, policy)
     unavailable = spans.both(outages(hours.measured, spans.of_seconds(severe)), hours.measured)
     runs = read_runs(connection, feed.id, start, end)
     contract = feed.contract(policy.zone)
@@ -109,7 +109,7 @@ def _cause_counts(states: np.ndarray, policy: Policy) -> np.ndarray:
     return np.array(counted).take(ledger.cause_of(states))
 
 
-def _sort_faults(faults: Faults, policy: Policy) -> tuple[Bad, Bad, Bad]:
+def sort_faults(faults: Faults, policy: Policy) -> tuple[Bad, Bad, Bad]:
     """The bad seconds that count, those of delivery's incidents, and those of upstream's."""
     record, limits = faults.records, policy.thresholds
     states = record["state"].copy()

@@ -10,8 +10,9 @@ import sqlalchemy as sa
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports import local_time, spans
 from rrvq_headend.reports.policy import Policy
-from rrvq_headend.reports.reckoning.grading import RUN_S, grade
-from rrvq_headend.reports.reckoning.incidents import ChannelIncidents, Home, Incident
+from rrvq_headend.reports.reckoning.crowd import read_homes
+from rrvq_headend.reports.reckoning.grading import RUN_S
+from rrvq_headend.reports.reckoning.incidents import ChannelIncidents, Incident
 from rrvq_headend.reports.reckoning.reading import Feed, list_feeds
 from rrvq_headend.reports.reckoning.report import Selection
 from rrvq_headend.reports.reckoning.upstream_events import SPREAD_S
@@ -20,39 +21,56 @@ _FIRST_REACH_S = 600
 
 
 def list_incidents(
-    store: Store, policy: Policy, selection: Selection, indices: range, *, latest: bool
+    store: Store,
+    policy: Policy,
+    selection: Selection,
+    indices: range,
+    *,
+    latest: bool,
+    everyone: Sequence[Feed] | None = None,
 ) -> tuple[list[Incident], int]:
-    """A page of incidents, the latest or else the largest first, and how many there are in all."""
-    receiver, ranked, total = selection.receiver, [], 0
+    """A page of incidents, the latest or else the largest first, and how many there are in all.
+
+    A caller that has listed the feeds already gives them as `everyone`.
+    """
+    ranked, total = [], 0
     with store.database.reading() as connection:
+        every = list_feeds(connection, selection.channel) if everyone is None else everyone
+        chosen = selection.chosen(connection, every)
+        counted = selection.in_contract(chosen, policy.zone)
+        whose = {feed.receiver for feed in chosen}
         channels = defaultdict(list)
-        for feed in list_feeds(connection, selection.channel):
+        for feed in every:
             channels[feed.channel].append(feed)
         for name, feeds in channels.items():
-            periods = [
-                selection.period(each) for each in feeds if receiver in (None, each.receiver)
-            ]
+            periods = [counted[each.id] for each in feeds if each.id in counted]
             if not periods:
                 continue
             starts, ends = zip(*periods, strict=True)
             found = _during(connection, feeds, policy, min(starts), max(ends))
-            total += len(found.involving(receiver))
-            best = (found.latest if latest else found.largest)(receiver, indices.stop)
+            total += len(found.involving(whose))
+            best = (found.latest if latest else found.largest)(whose, indices.stop)
             ranked += [
                 ((-start if latest else -bad_s, start, name, leader), found)
                 for bad_s, start, leader in best
             ]
-        chosen = sorted(ranked, key=lambda pair: pair[0])[indices.start : indices.stop]
-        return [each.describe(connection, key[-1], receiver, policy) for key, each in chosen], total
+        listed = sorted(ranked, key=lambda pair: pair[0])[indices.start : indices.stop]
+        return [each.describe(connection, key[-1], whose, policy) for key, each in listed], total
 
 
 def incident_at(
-    store: Store, policy: Policy, receiver: str, channel: str, at: int
+    store: Store,
+    policy: Policy,
+    receiver: str,
+    channel: str,
+    at: int,
+    everyone: Sequence[Feed] | None = None,
 ) -> Incident | None:
     """The whole of the home's incident that holds this second, uncut by any period."""
     reach_s = _FIRST_REACH_S
     with store.database.reading() as connection:
-        feeds = list_feeds(connection, channel)
+        every = list_feeds(connection, channel) if everyone is None else everyone
+        feeds = [each for each in every if each.channel == channel]
         while feeds:
             found = _during(connection, feeds, policy, at - reach_s, at + reach_s)
             if (leader := found.holding(receiver, at)) is None:
@@ -70,5 +88,5 @@ def _during(
 ) -> ChannelIncidents:
     maintenance = local_time.maintenance(policy, feeds[0].channel, start, end)
     open_time = spans.without(spans.of([(start, end)]), maintenance)
-    homes = [Home.of(grade(connection, feed, policy, start, end), open_time) for feed in feeds]
+    homes = read_homes(connection, feeds, policy, (start, end), open_time)
     return ChannelIncidents(connection, homes, policy.thresholds)

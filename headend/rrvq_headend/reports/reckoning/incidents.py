@@ -91,16 +91,27 @@ class Home:
         measured, faults = graded.hours.measured, graded.hours.faults
         if graded.feed.home:
             measured, open_time = (spans.both(it, graded.contract) for it in (measured, open_time))
+        bad = graded.delivery, graded.upstream
+        return cls.of_seconds(graded.feed, measured, faults, bad, open_time)
+
+    @classmethod
+    def of_seconds(
+        cls,
+        feed: Feed,
+        measured: np.ndarray,
+        faults: Faults,
+        bad: Sequence[Bad],
+        open_time: np.ndarray,
+    ) -> Home:
+        """`bad` has the seconds of delivery's incidents, and then those of upstream's."""
         losses = [np.append(0, faults.records[it].cumsum(dtype=np.int64)) for it in ledger.LOSSES]
-        delivery, upstream = (
-            _runs(bad, open_time, faults, losses) for bad in (graded.delivery, graded.upstream)
-        )
+        delivery, upstream = (_runs(each, open_time, faults, losses) for each in bad)
         witness = None
         if len(upstream):
             clear = spans.without(measured, spans.of_seconds(faults.starts))
-            troubled = spans.of_seconds(graded.upstream.seconds)
+            troubled = spans.of_seconds(bad[1].seconds)
             witness = Witness(upstream[:, :_BAD_S], troubled, clear)
-        return cls(graded.feed, measured, delivery, upstream, witness)
+        return cls(feed, measured, delivery, upstream, witness)
 
 
 def _runs(bad: Bad, open_time: np.ndarray, faults: Faults, losses: list[np.ndarray]) -> np.ndarray:

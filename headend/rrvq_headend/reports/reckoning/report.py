@@ -18,6 +18,7 @@ from rrvq_common.storage.homes import labels as read_labels
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports import local_time, spans
 from rrvq_headend.reports.policy import Policy
+from rrvq_headend.reports.reckoning.crowd import read_homes
 from rrvq_headend.reports.reckoning.figures import Figures, reckon
 from rrvq_headend.reports.reckoning.grading import Graded, grade
 from rrvq_headend.reports.reckoning.groups import CHANNEL, Group, group_rows
@@ -160,13 +161,18 @@ def _channel(
     start, end = min(starts), max(ends)
     maintenance = local_time.maintenance(policy, feeds[0].channel, start, end)
     open_time = spans.without(spans.of([(start, end)]), maintenance)
-    rows, homes = {}, []
+    others = [feed for feed in feeds if feed.id not in periods]
+    homes = {
+        home.feed.id: home
+        for home in read_homes(connection, others, policy, (start, end), open_time)
+    }
+    rows = {}
     for feed in feeds:
-        graded = grade(connection, feed, policy, start, end)
-        homes.append(Home.of(graded, open_time))
         if period := periods.get(feed.id):
+            graded = grade(connection, feed, policy, start, end)
+            homes[feed.id] = Home.of(graded, open_time)
             rows[feed.id] = build_row(connection, graded, policy, period, maintenance, edges)
-    found = ChannelIncidents(connection, homes, policy.thresholds)
+    found = ChannelIncidents(connection, [homes[feed.id] for feed in feeds], policy.thresholds)
     counts = found.counts()
     return [replace(row, **counts[feed_id]._asdict()) for feed_id, row in rows.items()], found
 

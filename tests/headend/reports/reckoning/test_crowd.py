@@ -17,7 +17,9 @@ HOUR = 1_700_136_000
 
 def plain(home):
     seen = vars(home.witness).values() if home.witness else ()
-    return home.feed, [it.tolist() for it in (home.measured, home.delivery, home.upstream, *seen)]
+    # Alone, a home is read further back, as far as its availability needs.
+    measured = spans.near(home.measured, HOUR - 3600, HOUR + 3600)
+    return home.feed, [it.tolist() for it in (measured, home.delivery, home.upstream, *seen)]
 
 
 def test_homes_read_together_are_those_read_one_by_one(store, monkeypatch):

@@ -27,6 +27,7 @@ from rrvq_headend.channels.lineup import Lineup, Opened, Sources
 from rrvq_headend.channels.recorder import keeping_records
 from rrvq_headend.rpc import health
 from rrvq_headend.rpc.committer import Committer
+from rrvq_headend.rpc.evidence_service import EvidenceService
 from rrvq_headend.rpc.gate import Gate
 from rrvq_headend.rpc.limits import Limits
 from rrvq_headend.rpc.reference_service import ReferenceService
@@ -109,6 +110,7 @@ def running(
             committer = stack.enter_context(closing(Committer(store)))
             results = ResultsService(channels, store, committer, limits)
             services["Results"] = {"Upload": gate.guard(results.upload)}
+            services["Evidence"] = {"Store": gate.guard(EvidenceService(store, limits).store)}
         if metrics is not None:
             from rrvq_headend.telemetry import Gauges, Traffic
 

@@ -48,6 +48,7 @@ class HeadendSettings:
     require_tokens: bool
     insecure: bool
     max_calls: int
+    evidence_mb: int
     detail_days: float | None
     report_days: float | None
     web: str | None
@@ -106,7 +107,7 @@ class Service:
                 tls=self._tls,
                 require_tokens=settings.require_tokens,
                 insecure=settings.insecure,
-                limits=Limits(calls=settings.max_calls),
+                limits=Limits(settings.max_calls, evidence_bytes=settings.evidence_mb * 1_000_000),
                 metrics=registry,
             )
         )

@@ -16,6 +16,7 @@ from rrvq_receiver.upload.disk_limit import DiskLimit
 from rrvq_receiver.upload.outbox import Outbox
 
 if TYPE_CHECKING:
+    from rrvq_receiver.evidence.archive import Archive
     from rrvq_receiver.telemetry import Telemetry
 
 # Live input piles up while a save waits for a lock, so its seconds had better wait in memory.
@@ -38,9 +39,14 @@ class Agent:
         self._stack = stack
         self.telemetry = self._serve_metrics(settings.metrics) if settings.metrics else None
         self.connection = self._connect(settings.headend) if settings.headend else None
+        self.evidence = _archive(settings)
 
     def open_database(self, channel: str, *, live: bool) -> None:
         settings, enter = self.settings, self._stack.enter_context
+        # Closed after the outbox: the headend takes evidence only of results that it has.
+        if self.evidence:
+            clock = CLOCK if live else None
+            self.evidence.open(self._stack, self.connection, clock, lambda: self.hurried)
         self.store = enter(open_store(settings.db))
         if live:
             self.store.database.patience_s = LIVE_PATIENCE_S
@@ -84,3 +90,12 @@ class Agent:
         )
         self._stack.enter_context(connection)
         return self.telemetry.counted(connection) if self.telemetry else connection
+
+
+def _archive(settings: AgentSettings) -> Archive | None:
+    if settings.evidence is None:
+        return None
+    # Its libraries are slow to import, and most receivers go without it.
+    from rrvq_receiver.evidence.archive import Archive
+
+    return Archive(settings.evidence, settings.name)

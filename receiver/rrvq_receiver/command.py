@@ -22,6 +22,7 @@ from rrvq_common.runtime.options import (
 )
 from rrvq_common.runtime.parameters import Address, Duration
 from rrvq_common.wire import HEADEND_PORT, name_in, quieten_grpc
+from rrvq_receiver.evidence.options import evidence_options, evidence_settings
 
 UNNAMED_CHANNEL = "unnamed"
 
@@ -117,6 +118,7 @@ def _own_name(given: str | None, token: str | None) -> str:
 @copy_option
 @max_kbps_option
 @output_options
+@evidence_options
 @metrics_options
 def receiver(**given: Any) -> None:
     """Measure the stream SOURCE as one home received it, and upload the results.
@@ -134,7 +136,8 @@ def receiver(**given: Any) -> None:
     if channel is None and given["headend"]:
         raise click.UsageError("--headend needs --channel, the channel's name there")
     token = read_token(given["token_file"])
-    settings = filled(AgentSettings, given, name=_own_name(given["name"], token), token=token)
+    own = {"name": _own_name(given["name"], token), "evidence": evidence_settings(given)}
+    settings = filled(AgentSettings, given, **own, token=token)
     watched = channel_settings(UNNAMED_CHANNEL if channel is None else channel, source, given)
     watched.outputs.refuse_overwriting(parse_source(source).location)
     watched.outputs.refuse_other_formats()

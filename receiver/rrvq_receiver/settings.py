@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from rrvq_common.sources.source_spec import with_choices
+from rrvq_receiver.evidence.options import EvidenceSettings
 from rrvq_receiver.outputs import OutputPaths
 
 Kind = TypeVar("Kind", "AgentSettings", "ChannelSettings", OutputPaths)
@@ -27,6 +28,7 @@ class AgentSettings:
     max_kbps: float | None = None
     metrics: str | None = None
     expose_metrics: bool = False
+    evidence: EvidenceSettings | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

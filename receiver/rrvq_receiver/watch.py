@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, nullcontext
 
 import click
 
 from rrvq_common.results.second import Second
 from rrvq_common.sources.source_spec import parse_source
 from rrvq_common.sources.video import Video
+from rrvq_common.transport.tap import tapped
 from rrvq_receiver.agent import Agent
 from rrvq_receiver.alignment.adaptive.switching import has_renditions
 from rrvq_receiver.client.link import Link
@@ -28,7 +29,9 @@ class Watch:
         self._channel = channel
         self._stack = stack
         self._link: Link | None = None
-        self.video = stack.enter_context(self._open())
+        self._keeper = agent.evidence.keeper(channel.name) if agent.evidence else None
+        with tapped(self._keeper):
+            self.video = stack.enter_context(self._open())
         if channel.duration_s:
             self.video.stop_after(channel.duration_s)
         self._start_s = _start_s(channel, self.video)
@@ -42,15 +45,18 @@ class Watch:
         assert link is not None
         if agent.telemetry:
             agent.telemetry.follow(link if agent.connection else None, agent.store, agent.disk)
-        return measure(
-            self.video,
-            link,
-            self._start_s,
-            channel.outputs,
-            self._keep,
-            started=agent.store.has_started(agent.settings.name, channel.name),
-            copy=channel.copy,
-        )
+        keeper = self._keeper
+        with tapped(keeper), closing(keeper) if keeper else nullcontext():
+            return measure(
+                self.video,
+                link,
+                self._start_s,
+                channel.outputs,
+                self._keep,
+                keeper.show if keeper else lambda _: None,
+                started=agent.store.has_started(agent.settings.name, channel.name),
+                copy=channel.copy,
+            )
 
     def _open(self) -> Video:
         channel = self._channel
@@ -66,6 +72,8 @@ class Watch:
 
     def _keep(self, second: Second, frames: list[FrameResult]) -> None:
         self._agent.outbox.add([second])
+        if self._keeper:
+            self._keeper.add(second, frames)
         if self._agent.telemetry:
             self._agent.telemetry.add(second, frames)
 

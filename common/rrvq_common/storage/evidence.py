@@ -21,6 +21,10 @@ from rrvq_common.storage.schema import evidence, evidence_parts
 from rrvq_common.storage.store import Store
 
 LONGEST_S = 3600
+# The last second of the year 9999, beyond which a file's name has no date.
+LATEST_S = 253_402_300_799
+# The least and the most in one part. An item's last part may be smaller.
+PART_BYTES = (1 << 12, 1 << 18)
 # An item counts as at least this large, which bounds the number of rows too.
 _LEAST_BYTES = 20_000
 # Making room reads every row, so it makes a little more than is needed.
@@ -71,10 +75,7 @@ class Item:
     def file_name(self) -> str:
         """A name that any file system and any HTTP header takes as it is."""
         moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=self.start)
-        receiver, channel = (
-            re.sub(r"[^A-Za-z0-9-]+", "_", name)[:_NAME_CHARS]
-            for name in (self.receiver, self.channel)
-        )
+        receiver, channel = _plain(self.receiver), _plain(self.channel)
         ending = "ts" if self.kind is Kind.CLIP else "jpg"
         return f"{moment:%Y%m%dT%H%M%SZ}-{receiver}-{channel}.{ending}"
 
@@ -153,6 +154,12 @@ def add_part(store: Store, item: Item, offset: int, data: bytes, limit_bytes: in
             return held
         _delete(connection, key)
     raise Corrupt("the evidence does not agree with its checksum")
+
+
+def _plain(name: str) -> str:
+    """A name that has to be changed gets a checksum, so that it stays apart from the others."""
+    plain = re.sub(r"[^A-Za-z0-9-]+", "_", name)[:_NAME_CHARS]
+    return name if plain == name else f"{plain}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
 
 
 def _whole(channel: str, kind: Kind) -> sa.Select:

@@ -32,7 +32,7 @@ _TAP: ContextVar[Tap | None] = ContextVar("tap", default=None)
 
 
 @contextmanager
-def tapped(tap: Tap) -> Iterator[None]:
+def tapped(tap: Tap | None) -> Iterator[None]:
     """Show `tap` the input of whatever this thread opens or reads within the block."""
     token = _TAP.set(tap)
     try:

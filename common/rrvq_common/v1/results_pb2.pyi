@@ -7,6 +7,42 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class EvidencePart(_message.Message):
+    __slots__ = ("receiver", "kind", "start", "end", "size", "sha256", "frame", "offset", "data")
+    class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        KIND_UNSPECIFIED: _ClassVar[EvidencePart.Kind]
+        KIND_CLIP: _ClassVar[EvidencePart.Kind]
+        KIND_PICTURE: _ClassVar[EvidencePart.Kind]
+    KIND_UNSPECIFIED: EvidencePart.Kind
+    KIND_CLIP: EvidencePart.Kind
+    KIND_PICTURE: EvidencePart.Kind
+    RECEIVER_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    END_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    SHA256_FIELD_NUMBER: _ClassVar[int]
+    FRAME_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    receiver: str
+    kind: EvidencePart.Kind
+    start: int
+    end: int
+    size: int
+    sha256: bytes
+    frame: int
+    offset: int
+    data: bytes
+    def __init__(self, receiver: _Optional[str] = ..., kind: _Optional[_Union[EvidencePart.Kind, str]] = ..., start: _Optional[int] = ..., end: _Optional[int] = ..., size: _Optional[int] = ..., sha256: _Optional[bytes] = ..., frame: _Optional[int] = ..., offset: _Optional[int] = ..., data: _Optional[bytes] = ...) -> None: ...
+
+class EvidenceReply(_message.Message):
+    __slots__ = ("held",)
+    HELD_FIELD_NUMBER: _ClassVar[int]
+    held: int
+    def __init__(self, held: _Optional[int] = ...) -> None: ...
+
 class UploadRequest(_message.Message):
     __slots__ = ("receiver", "seconds")
     RECEIVER_FIELD_NUMBER: _ClassVar[int]

@@ -98,3 +98,81 @@ class Results:
             timeout,
             metadata,
             _registered_method=True)
+
+
+class EvidenceStub:
+    """Clips and pictures of incidents. The channel and the token are given as for `Results`.
+    """
+
+    def __init__(self, channel):
+        """Constructor.
+
+        Args:
+            channel: A grpc.Channel.
+        """
+        self.Store = channel.unary_unary(
+                '/rrvq.v1.Evidence/Store',
+                request_serializer=rrvq_dot_v1_dot_results__pb2.EvidencePart.SerializeToString,
+                response_deserializer=rrvq_dot_v1_dot_results__pb2.EvidenceReply.FromString,
+                _registered_method=True)
+
+
+class EvidenceServicer:
+    """Clips and pictures of incidents. The channel and the token are given as for `Results`.
+    """
+
+    def Store(self, request, context):
+        """Takes one part of an item, if it is the next one. Repeating a call changes nothing.
+        FAILED_PRECONDITION: the headend has no results of this receiver and channel yet.
+        DATA_LOSS: the parts do not agree with the checksum. UNIMPLEMENTED: it takes no evidence.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+
+def add_EvidenceServicer_to_server(servicer, server):
+    rpc_method_handlers = {
+            'Store': grpc.unary_unary_rpc_method_handler(
+                    servicer.Store,
+                    request_deserializer=rrvq_dot_v1_dot_results__pb2.EvidencePart.FromString,
+                    response_serializer=rrvq_dot_v1_dot_results__pb2.EvidenceReply.SerializeToString,
+            ),
+    }
+    generic_handler = grpc.method_handlers_generic_handler(
+            'rrvq.v1.Evidence', rpc_method_handlers)
+    server.add_generic_rpc_handlers((generic_handler,))
+    server.add_registered_method_handlers('rrvq.v1.Evidence', rpc_method_handlers)
+
+
+ # This class is part of an EXPERIMENTAL API.
+class Evidence:
+    """Clips and pictures of incidents. The channel and the token are given as for `Results`.
+    """
+
+    @staticmethod
+    def Store(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/rrvq.v1.Evidence/Store',
+            rrvq_dot_v1_dot_results__pb2.EvidencePart.SerializeToString,
+            rrvq_dot_v1_dot_results__pb2.EvidenceReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)

@@ -78,10 +78,18 @@ def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...])
     help="Open calls of all receivers. Each keeps one, and another while it uploads.",
 )
 @click.option(
+    "--evidence-mb",
+    type=click.IntRange(0),
+    metavar="MB",
+    default=Limits.evidence_bytes // 1_000_000,
+    show_default=True,
+    help="Hold the homes' clips and pictures in the database to this size. 0 takes none.",
+)
+@click.option(
     "--detail-days",
     type=_DAYS,
     metavar="DAYS",
-    help="Delete older maps, metrics and thumbnails. Reports keep their figures.  [default: never]",
+    help="Delete older maps, metrics and evidence. Reports keep their figures.  [default: never]",
 )
 @click.option(
     "--report-days",

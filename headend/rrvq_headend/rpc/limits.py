@@ -28,6 +28,7 @@ class Limits:
     burst_s: float = 4
     future_s: int = 86_400
     channels_per_receiver: int = 1000
+    evidence_bytes: int = 2_000_000_000
 
 
 class Allowance:
@@ -57,6 +58,7 @@ class Account:
         self.name = name
         self.calls = 0
         self.uploading = asyncio.Lock()
+        self.sending_evidence = asyncio.Lock()
         self.requests = Allowance(limits.requests_per_s, limits.burst_s)
         self.bytes = Allowance(limits.bytes_per_s, limits.burst_s)
         self._work_s = Allowance(limits.work_share, limits.burst_s)

@@ -48,7 +48,8 @@ class Unsynced:
             if clock["shift"]:
                 self._move(name, int(clock["shift"]))
                 return True
-            if (shift_s := self._shift_s(clock["boot"], float(clock["base"]))) is not None:
+            shift_s = true_shift_s(self._clock, clock["boot"], float(clock["base"]))
+            if shift_s is not None:
                 decided = feeds.update().values(receiver=f"{name}{shift_s:+d}")
                 with self._store.database.writing() as connection:
                     connection.execute(decided.where(feeds.c.receiver == name))
@@ -74,15 +75,6 @@ class Unsynced:
             and (clock := _CLOCK.fullmatch(name, len(self._prefix)))
         }
 
-    def _shift_s(self, boot: str, base_s: float) -> int | None:
-        true_base_s = self._clock.base_s + self._clock.shift_s
-        if boot == self._clock.boot:
-            return round(true_base_s - base_s)
-        # The steady clock did not survive the reboot, so only a local clock that is right now can
-        # vouch for these seconds.
-        keeps_time = abs(self._clock.shift_s) <= TOLERANCE_S
-        return 0 if keeps_time and _EARLIEST_BOOT_S < base_s < true_base_s else None
-
     def _move(self, name: str, shift_s: int) -> None:
         entries = self._store.pending(name, _BATCH_SECONDS)
         for channel, group in groupby(entries, lambda entry: entry.channel):
@@ -102,6 +94,17 @@ class Unsynced:
                 if "feed_id" in table.c:
                     connection.execute(table.delete().where(table.c.feed_id.in_(ids)))
             connection.execute(feeds.delete().where(feeds.c.id.in_(ids)))
+
+
+def true_shift_s(clock: Clock, boot: str, base_s: float) -> int | None:
+    """What takes an unchecked clock's times to the checked `clock`'s, if that can be told."""
+    true_base_s = clock.base_s + clock.shift_s
+    if boot == clock.boot:
+        return round(true_base_s - base_s)
+    # The steady clock did not survive the reboot, so only a local clock that is right now can
+    # vouch for these seconds.
+    keeps_time = abs(clock.shift_s) <= TOLERANCE_S
+    return 0 if keeps_time and _EARLIEST_BOOT_S < base_s < true_base_s else None
 
 
 def shifted(seconds: Sequence[Second], shift_s: int) -> list[Second]:

@@ -1,4 +1,5 @@
 import hashlib
+import re
 from dataclasses import replace
 
 import pytest
@@ -69,4 +70,6 @@ def test_the_home_that_holds_most_gives_up_its_oldest_clips(store):  # noqa: F81
 
 def test_a_file_name_holds_nothing_that_a_header_or_a_path_would_read():
     item = replace(item_of(b"x"), receiver='../a"\r\nb', channel="Één HD")
-    assert item.file_name == "20270115T080000Z-_a_b-_n_HD.ts"
+    assert re.fullmatch(r"20270115T080000Z-_a_b_\w{6}-_n_HD_\w{6}\.ts", item.file_name)
+    assert replace(item, channel="Ään HD").file_name != item.file_name
+    assert item_of(b"x").file_name == "20270115T080000Z-home-one.ts"

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.storage import feeds, schema
+from rrvq_common.storage import alarms, feeds, schema
 from rrvq_common.storage.database import Database
 from rrvq_common.storage.ledger import DAY_S, HOUR_S
 
@@ -50,6 +50,8 @@ def expire(database: Database, retention: Retention, now_s: float) -> int:
     for table, days in ((schema.thumbnails, detail_days), (schema.records, report_days)):
         if days is not None:
             deleted += _delete_by_channel(database, table, _limit(now_s, days))
+    if report_days is not None:
+        deleted += alarms.expire(database, _limit(now_s, report_days))
     return deleted
 
 

@@ -177,3 +177,78 @@ labels = sa.Table(
     sa.Column("value", sa.String(MAX_NAME_CHARS), nullable=False),
     sqlite_with_rowid=False,
 )
+
+# Alarms, with the feeds that each reached: see alarms.py. Times are Unix time, and `labels` is a
+# JSON object. Ids are given out under a lock, so they become visible in order.
+alarms = sa.Table(
+    "alarms",
+    metadata,
+    sa.Column("id", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("kind", sa.String(32), nullable=False),
+    sa.Column("channel", sa.String(MAX_NAME_CHARS), nullable=False),
+    sa.Column("started", sa.BigInteger, nullable=False),
+    sa.Column("raised", sa.BigInteger, nullable=False),
+    sa.Column("cleared", sa.BigInteger),
+    sa.Column("acknowledged", sa.BigInteger),
+    sa.Column("acknowledged_by", sa.String(MAX_NAME_CHARS)),
+    sa.Column("labels", sa.Text, nullable=False),
+    sa.Index("ix_alarms_cleared", "cleared"),
+)
+alarm_feeds = sa.Table(
+    "alarm_feeds",
+    metadata,
+    sa.Column("alarm_id", sa.BigInteger, sa.ForeignKey("alarms.id"), primary_key=True),
+    sa.Column("receiver", sa.String(MAX_NAME_CHARS), primary_key=True),
+    sa.Column("channel", sa.String(MAX_NAME_CHARS), primary_key=True),
+    sa.Column("recovered", sa.BigInteger),
+    sa.Index("ix_alarm_feeds_receiver", "receiver"),
+    sqlite_with_rowid=False,
+)
+
+# Each raising and clearing in order, and how far each webhook has been told: see notices.py.
+notices = sa.Table(
+    "notices",
+    metadata,
+    sa.Column("id", sa.BigInteger, primary_key=True, autoincrement=False),
+    sa.Column("alarm_id", sa.BigInteger, sa.ForeignKey("alarms.id"), nullable=False),
+    sa.Column("state", sa.String(16), nullable=False),
+    sa.Index("ix_notices_alarm_id", "alarm_id"),
+)
+destinations = sa.Table(
+    "destinations",
+    metadata,
+    sa.Column("digest", sa.String(64), primary_key=True),
+    sa.Column("added", sa.BigInteger, nullable=False),
+    sa.Column("told", sa.BigInteger, nullable=False),
+    sa.Column("holder", sa.String(32), nullable=False),
+    sa.Column("held_until", sa.BigInteger, nullable=False),
+)
+
+# Which headends run, and when they last heard of each live receiver and feed: see presence.py.
+headends = sa.Table(
+    "headends",
+    metadata,
+    sa.Column("id", sa.String(32), primary_key=True),
+    sa.Column("since", sa.Double, nullable=False),
+    sa.Column("seen", sa.Double, nullable=False),
+    sa.Column("state", sa.Text, nullable=False),
+)
+live_homes = sa.Table(
+    "live_homes",
+    metadata,
+    sa.Column("receiver", sa.String(MAX_NAME_CHARS), primary_key=True),
+    sa.Column("heard", sa.Double, nullable=False),
+    sa.Column("headend", sa.String(32), nullable=False),
+    sa.Column("state", sa.String(16), nullable=False),
+    sqlite_with_rowid=False,
+)
+live_feeds = sa.Table(
+    "live_feeds",
+    metadata,
+    sa.Column("receiver", sa.String(MAX_NAME_CHARS), primary_key=True),
+    sa.Column("channel", sa.String(MAX_NAME_CHARS), primary_key=True),
+    sa.Column("first", sa.BigInteger, nullable=False),
+    sa.Column("last", sa.BigInteger, nullable=False),
+    sa.Column("troubled", sa.BigInteger, nullable=False),
+    sqlite_with_rowid=False,
+)

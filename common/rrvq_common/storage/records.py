@@ -28,6 +28,10 @@ from rrvq_common.storage.schema import records, unsettled
 GIVE_UP_S = HOUR_S
 # One transaction holds the locks of these seconds' feeds, and uploads wait for it.
 _SECONDS_AT_ONCE = 2000
+_MAKE = sa.text(
+    'INSERT INTO records (channel, start, "first", "last", data) '
+    "VALUES (:channel, :start, 0, 0, :empty) ON CONFLICT DO NOTHING"
+)
 
 
 def write(database: Database, states: Mapping[str, Mapping[int, ChannelState]]) -> None:
@@ -41,14 +45,21 @@ def write(database: Database, states: Mapping[str, Mapping[int, ChannelState]]) 
     with database.writing() as connection:
         rows = []
         for (channel, start), news in sorted(quarters.items()):
-            query = sa.select(records.c.data).filter_by(channel=channel, start=start)
-            data = _unpack(connection.scalar(query.with_for_update()))
+            data = _unpack(_lock(connection, channel, start))
             for offset, state in news.items():
                 data[offset] = data[offset] or state
             first = start + QUARTER_S - len(data.lstrip(b"\0"))
             last = start + len(data.rstrip(b"\0")) - 1
             rows.append((channel, start, first, last, zlib.compress(data, wbits=RAW_DEFLATE)))
         bulk.put(connection, records, rows)
+
+
+def _lock(connection: sa.Connection, channel: str, start: int) -> bytes:
+    """Lock a row, and return its data. One that is not there is made, and must be filled."""
+    # A row that is yet to be made has no lock, so two headends could each take it for empty.
+    connection.execute(_MAKE, {"channel": channel, "start": start, "empty": b""})
+    query = sa.select(records.c.data).filter_by(channel=channel, start=start)
+    return connection.scalar(query.with_for_update()) or b""
 
 
 def read(connection: sa.Connection, channel: str, start: int, end: int) -> Record:
@@ -124,5 +135,5 @@ def _last(own: sa.ColumnElement[bool]) -> sa.ScalarSelect:
     return latest.limit(1).scalar_subquery()
 
 
-def _unpack(data: bytes | None) -> bytearray:
-    return bytearray(QUARTER_S if data is None else zlib.decompress(data, RAW_DEFLATE))
+def _unpack(data: bytes) -> bytearray:
+    return bytearray(zlib.decompress(data, RAW_DEFLATE) if data else QUARTER_S)

@@ -1,5 +1,6 @@
 # ruff: noqa: F811
 import itertools
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -9,11 +10,12 @@ import sqlalchemy as sa
 
 from rrvq_common.results.second import Cause, Unsettled
 from rrvq_common.results.settlement import ChannelState, Record
-from rrvq_common.storage import feeds, ledger, records, schema
+from rrvq_common.storage import bulk, feeds, ledger, records, schema
 from rrvq_common.storage.retention import Retention
 from rrvq_common.storage.store import Upload, open_store
 from sample_seconds import T0, clean, unmeasured
-from support.databases import database_url, store  # noqa: F401
+from support.databases import database_url, new_url, store  # noqa: F401
+from support.processes import TIMEOUT_S
 
 WHOLE, ABSENT = ChannelState.WHOLE, ChannelState.ABSENT
 LETTERS = {ledger.NO_REFERENCE: "?", ledger.CLEAN: ".", ledger.ERRORED: "e", ledger.UPSTREAM: "u"}
@@ -182,6 +184,28 @@ def test_several_headends_settle_a_long_backlog_together(store, monkeypatch):
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(settle, [store] * 3))
     assert (kinds(store), rows(store, schema.unsettled)) == ("e" * 300, 0)
+
+
+def test_two_headends_that_begin_one_row_keep_each_others_seconds(tmp_path, monkeypatch):
+    put, others = bulk.put, []
+    waiting = sa.text("SELECT count(*) FROM pg_locks WHERE NOT granted")
+
+    def put_after_the_other_has_begun(connection, table, rows):
+        if not others:
+            others.append(None)
+            others[0] = pool.submit(write, store, [1], ABSENT)
+            deadline = time.monotonic() + TIMEOUT_S
+            while not (others[0].done() or connection.scalar(waiting)):
+                assert time.monotonic() < deadline
+                time.sleep(0.005)
+        put(connection, table, rows)
+
+    monkeypatch.setattr(bulk, "put", put_after_the_other_has_begun)
+    with open_store(new_url("postgresql", tmp_path)) as store, ThreadPoolExecutor(1) as pool:
+        write(store, [0])
+        others[0].result()
+        with store.database.reading() as connection:
+            assert records.read(connection, "one", T0, T0 + 9).states == bytes([WHOLE, ABSENT])
 
 
 def test_a_verdict_outlasts_its_detail_and_the_record_expires_with_the_ledger(store):

@@ -72,6 +72,7 @@ class _Figures:
     worst_psnr_db: float | None
     mean_score: float | None
     causes: dict[str, int]
+    between_turns_s: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)

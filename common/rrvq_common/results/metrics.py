@@ -25,6 +25,7 @@ MAX_METRICS = 256
 MAX_VALUE = 2**53
 # The largest finite number in IEEE half precision.
 MAX_HALF = 65504
+BETWEEN_TURNS = "between_turns_s"
 
 _ABSENT, _ZERO, _WHOLE, _HALF = range(4)
 
@@ -90,6 +91,7 @@ METRICS = (
     MetricName("initial_startup_time_ms", "ms", "From the player's start to its first picture"),
     MetricName("failed_requests", "count", "Requests for a list or a segment that failed"),
     MetricName("live_edge_returns", "count", "Jumps forward to the live edge"),
+    MetricName(BETWEEN_TURNS, "s", "How long a receiver that takes turns is away after each"),
 )
 
 

@@ -11,9 +11,12 @@ from __future__ import annotations
 import xxhash
 
 from rrvq_common.results import codec
-from rrvq_common.results.metrics import decode_metrics, encode_metrics
+from rrvq_common.results.metrics import BETWEEN_TURNS, decode_metrics, encode_metrics
 from rrvq_common.storage import played
 from rrvq_common.v1.results_pb2 import SecondResult
+
+# The metrics that a report needs, which trimming therefore keeps.
+_NEEDED = (*played.METRICS, BETWEEN_TURNS)
 
 
 def rank(message: SecondResult) -> tuple:
@@ -61,4 +64,4 @@ def fingerprint(message: SecondResult) -> int:
 
 def _needed_metrics(message: SecondResult) -> bytes:
     metrics = decode_metrics(message.metrics)
-    return encode_metrics({name: metrics[name] for name in played.METRICS if name in metrics})
+    return encode_metrics({name: metrics[name] for name in _NEEDED if name in metrics})

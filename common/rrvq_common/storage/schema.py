@@ -64,6 +64,8 @@ hours = sa.Table(
 
 # The renditions and stalls of a feed with a player, which reports need too: see played.py.
 played = _packed("played")
+# The turns of a receiver that goes through a list of channels: see turns.py.
+turns = _packed("turns")
 
 # Results that lost to another one for the same second, as SecondResult messages.
 set_aside = sa.Table(
@@ -107,7 +109,7 @@ evidence_parts = sa.Table(
 )
 
 DETAIL = (details, maps, evidence, evidence_parts)
-LEDGER = (states, faults, hours, played, set_aside, unsettled)
+LEDGER = (states, faults, hours, played, turns, set_aside, unsettled)
 
 # Each channel's own record at the headend, a quarter of an hour to a row. `first` and `last` are
 # the Unix times of the row's recorded seconds.

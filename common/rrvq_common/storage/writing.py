@@ -11,7 +11,17 @@ import sqlalchemy as sa
 
 from rrvq_common.results import codec
 from rrvq_common.results.second import Second
-from rrvq_common.storage import bulk, clashes, details, feeds, ledger, played, schema
+from rrvq_common.storage import (
+    bulk,
+    clashes,
+    details,
+    feeds,
+    hour_runs,
+    ledger,
+    played,
+    schema,
+    turns,
+)
 from rrvq_common.storage.ledger import HOUR_S, MINUTE_S, QUARTER_S
 from rrvq_common.v1.results_pb2 import SecondResult
 
@@ -30,14 +40,15 @@ class Result(NamedTuple):
     fault: tuple | None
     had_packet: bool
     played: int
+    away_s: int
 
     @classmethod
     def of(cls, second: Second) -> Result:
         message = codec.encode_second(second)
         state, fault = ledger.state_of(second, message), ledger.fault_of(second, message)
         had_packet = feeds.had_packet(second.cause, second.metrics)
-        entry, code = details.entry(message), played.code_of(second.metrics)
-        return cls(message.start, message, entry, state, fault, had_packet, code)
+        codes = played.code_of(second.metrics), turns.away_s(second.metrics)
+        return cls(message.start, message, details.entry(message), state, fault, had_packet, *codes)
 
 
 def merge(connection: sa.Connection, arrivals: Mapping[int, Sequence[Result]]) -> set[int]:
@@ -52,7 +63,8 @@ def merge(connection: sa.Connection, arrivals: Mapping[int, Sequence[Result]]) -
         states[key] = winner.state
     states.write(connection, winners)
     _write_faults(connection, winners, replaced)
-    _write_played(connection, winners, replaced)
+    _write_runs(connection, schema.played, {k: it.played for k, it in winners.items()}, replaced)
+    _write_runs(connection, schema.turns, {k: it.away_s for k, it in winners.items()}, replaced)
     _write_details(connection, winners, replaced, states)
     _write_latest(connection, winners, locked)
     # Results that lost count too, or the order of arrival would matter.
@@ -159,15 +171,14 @@ def _write_faults(
     bulk.put(connection, schema.faults, rows)
 
 
-def _write_played(
-    connection: sa.Connection, winners: dict[Key, Result], replaced: set[Key]
+def _write_runs(
+    connection: sa.Connection, table: sa.Table, codes: dict[Key, int], replaced: set[Key]
 ) -> None:
-    codes = {key: each.played for key, each in winners.items() if each.played or key in replaced}
-    hours = _grouped(codes, HOUR_S)
-    found = bulk.select(connection, schema.played, _spans(hours, 1))
+    hours = _grouped({key: it for key, it in codes.items() if it or key in replaced}, HOUR_S)
+    found = bulk.select(connection, table, _spans(hours, 1))
     stored = {(row.feed_id, row.start): row.data for row in found}
-    rows = [(*key, played.updated(stored.get(key, b""), some)) for key, some in hours.items()]
-    bulk.put(connection, schema.played, [row for row in rows if row[2] or row[:2] in stored])
+    rows = [(*key, hour_runs.updated(stored.get(key, b""), some)) for key, some in hours.items()]
+    bulk.put(connection, table, [row for row in rows if row[2] or row[:2] in stored])
 
 
 def _write_details(

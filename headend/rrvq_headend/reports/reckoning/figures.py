@@ -21,6 +21,7 @@ from rrvq_headend.reports.reckoning.grading import Graded, is_counted
 from rrvq_headend.reports.reckoning.leeway import Leeway, find_leeway
 from rrvq_headend.reports.reckoning.playback import Playback
 from rrvq_headend.reports.reckoning.reading import count_states
+from rrvq_headend.reports.reckoning.turns import between_turns
 
 # The worst and the best that a second can be.
 _PSNR_DB, _SCORE = (0.0, math.inf), (1.0, 5.0)
@@ -74,6 +75,7 @@ class Figures:
     upstream_s: int = 0
     unestimated_s: int = 0
     before_start_s: int = 0
+    between_turns_s: int = 0
     leeway: Leeway | None = None
     psnr_ranges_db: Mapping[Decimal, tuple[float, float]] = field(default_factory=dict)
     score_ranges: Mapping[Decimal, tuple[float, float]] = field(default_factory=dict)
@@ -82,8 +84,9 @@ class Figures:
 
     @property
     def due_s(self) -> int:
-        """The seconds that are in the contract."""
-        return self.measured_s + self.no_reference_s + self.unmeasured_s - self.before_start_s
+        """The seconds that are in the contract, less those between turns."""
+        open_s = self.measured_s + self.no_reference_s + self.unmeasured_s
+        return open_s - self.before_start_s - self.between_turns_s
 
     @property
     def available_s(self) -> int:
@@ -156,12 +159,14 @@ def reckon(
     """A feed's figures. `period` and `maintenance` are spans, and `graded` covers the period."""
     feed, open_time = graded.feed, spans.without(period, maintenance)
     due = spans.without(open_time, feed.waiting)
-    # As in G.826, errored seconds count in available time only.
-    available = spans.without(due, graded.unavailable)
     counts = count_states(connection, feed.id, graded.hours, due)
     stored_s = int(counts.sum())
     if len(waiting := spans.without(open_time, due)):
         stored_s += int(count_states(connection, feed.id, graded.hours, waiting).sum())
+    if len(between := between_turns(connection, feed.id, due, int(counts.sum()))):
+        due = spans.without(due, between)
+    # As in G.826, errored seconds count in available time only.
+    available = spans.without(due, graded.unavailable)
     states = np.flatnonzero(counts)
     counts, kinds = counts[states], ledger.kind_of(states)
     measured, counted = kinds >= ledger.CLEAN, is_counted(states, policy)
@@ -214,6 +219,7 @@ def reckon(
         upstream_s=int(counts[kinds == ledger.UPSTREAM].sum()),
         unestimated_s=unestimated_s,
         before_start_s=spans.length_s(waiting),
+        between_turns_s=spans.length_s(between),
         leeway=find_leeway(graded, due) if gap_s else None,
         psnr_ranges_db={each: by_psnr.range_at(each, gap_s + unestimated_s) for each in psnr_at},
         score_ranges={each: by_score.range_at(each, gap_s) for each in score_at},

@@ -9,9 +9,9 @@ from fractions import Fraction
 import numpy as np
 import sqlalchemy as sa
 
-from rrvq_common.storage import bulk, schema
+from rrvq_common.storage import bulk, hour_runs, schema
 from rrvq_common.storage.ledger import HOUR_S
-from rrvq_common.storage.played import RUN, SECOND_MS
+from rrvq_common.storage.played import SECOND_MS
 from rrvq_headend.reports import spans
 
 
@@ -106,11 +106,8 @@ def read_runs(connection: sa.Connection, feed_id: int, start: int, end: int) -> 
     """The runs of each hour that the period touches. There are none without a player."""
     span = feed_id, start - start % HOUR_S, end
     hours, blobs = bulk.select_columns(connection, schema.played, ("start", "data"), span)
-    runs = np.frombuffer(b"".join(blobs), RUN)
-    counts = [len(blob) // RUN.itemsize for blob in blobs]
-    starts = np.repeat(np.array(hours, np.int64), counts) + runs["offset"]
-    heights, stalled_ms = (runs[name].astype(np.int64) for name in ("height", "stalled_ms"))
-    return Runs(starts, starts + runs["seconds"], heights, stalled_ms)
+    starts, ends, codes = hour_runs.unpack(hours, blobs)
+    return Runs(starts, ends, codes >> 16, codes & 0xFFFF)
 
 
 def pooled(some: Iterable[Playback]) -> Playback:

@@ -35,12 +35,12 @@ _PLAYBACK = ("played_s", "stalled_s", "stalled_ratio", "heights")
 _COLUMNS = (
     *("receiver", "channel", "start", "end", "met", "verdict", "missed_targets"),
     *("credit", "currency", *_FIGURES, *_COUNTS, *_SECONDS_APART, "upstream_incidents", "basis"),
-    *_PLAYBACK,
+    *(*_PLAYBACK, "between_turns_s"),
 )
 _VERDICTS = {word: "rows_" + word.replace(" ", "_") for word in WORDS}
 _GROUP_COLUMNS = (
     *("homes", "rows", *_VERDICTS.values(), "credit", "currency"),
-    *(*_FIGURES, *_SECONDS_APART, *_PLAYBACK),
+    *(*_FIGURES, *_SECONDS_APART, *_PLAYBACK, "between_turns_s"),
 )
 # Before a label's key in a column's name, which could otherwise be a figure's.
 _LABEL = "label_"
@@ -150,7 +150,7 @@ def _group(group: Group, report: Report) -> dict[str, Any]:
 
 
 def _figures(figures: Figures) -> dict[str, Any]:
-    names = (*_FIGURES, *_SECONDS_APART, *_PLAYBACK, "causes")
+    names = (*_FIGURES, *_SECONDS_APART, *_PLAYBACK, "between_turns_s", "causes")
     return {name: getattr(figures, name) for name in names}
 
 

@@ -96,6 +96,11 @@ def remarks(row: Row) -> Iterator[str]:
         yield "no packet had arrived, so it is not in the contract yet"
     elif figures.before_start_s:
         yield f"the {figures.before_start_s:,} s before its first packet are not in the contract"
+    if figures.between_turns_s:
+        yield (
+            f"it took turns with other channels, so all figures are of its turns, and the "
+            f"{figures.between_turns_s:,} s between them are not held against its coverage"
+        )
     if verdict.basis is Basis.CERTAIN:
         gap_s = figures.due_s - figures.measured_s
         text = f"{verdict.word}, whatever happened in the {gap_s:,} s that were not measured"

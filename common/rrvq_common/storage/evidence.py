@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
@@ -194,7 +194,7 @@ def _sums_up(connection: sa.Connection, feed_id: int, item: Item) -> bool:
     return (checksum.hexdigest(), size) == (item.sha256, item.size)
 
 
-def _delete(connection: sa.Connection, key: dict[str, object]) -> None:
+def _delete(connection: sa.Connection, key: Mapping[str, object]) -> None:
     for table in (evidence, evidence_parts):
         connection.execute(table.delete().filter_by(**key))
 

@@ -51,7 +51,7 @@ class Screens:
     def jpeg(self, time_s: float) -> bytes | None:
         """The picture of the frame that began at this time, unless nothing seemed wrong with it."""
         held = next((held for at_s, held in self._shown if at_s == time_s), None)
-        return held and self._compress(held)
+        return self._compress(held) if held else None
 
     def forget_until(self, time_s: float) -> None:
         while self._shown and self._shown[0][0] <= time_s:

@@ -68,7 +68,10 @@ class Archive:
 
         # The folder has room for a few clips, however small it is.
         clip_bytes = min(MAX_BYTES[Kind.CLIP], self._settings.max_mb * 1_000_000 // 4)
-        return Keeper(channel, keep, self._settings.margin_s, clip_bytes)
+        return Keeper(channel, keep, self._settings.margin_s, clip_bytes, self._now_s)
+
+    def _now_s(self) -> float | None:
+        return self._clock.run_s() if self._clock else None
 
     def _write(self, channel: str, stretch: Stretch) -> None:
         try:

@@ -25,7 +25,7 @@ QUIET_S = 10
 LONGEST_S = 20
 # Twice the error is 3 dB.
 _MUCH_WORSE = 2
-_OVERDUE_S = 1
+_OVERDUE_S, _MOST_BEHIND_S = 1, 300
 _FAULTS = (Cause.TRANSMISSION, Cause.FREEZE, Cause.NO_SIGNAL)
 log = logging.getLogger(__name__)
 
@@ -71,6 +71,7 @@ class _Incident:
     told_mse: float = math.inf
     was_dark: bool = False
     has_returned: bool = False
+    jpeg: bytes = b""
 
 
 @dataclass
@@ -84,13 +85,21 @@ class _Clip:
 class Keeper:
     """The tap on one channel's input, which is also given its slots and its seconds.
 
-    It hands each finished stretch to `keep`. No fault of its own ever reaches its caller.
+    It hands each finished stretch to `keep`. `now_s` is a live run's time. No fault of its own ever
+    reaches its caller.
     """
 
     def __init__(
-        self, channel: str, keep: Callable[[Stretch], None], margin_s: int, clip_bytes: int
+        self,
+        channel: str,
+        keep: Callable[[Stretch], None],
+        margin_s: int,
+        clip_bytes: int,
+        now_s: Callable[[], float | None] = lambda: None,
     ) -> None:
-        self._channel, self._keep = channel, keep
+        self._channel, self._keep, self._now_s = channel, keep, now_s
+        # The tape's end in each second of a live run. Slots may come long after their input.
+        self._read: dict[int, int] = {}
         self._margin_s, self._clip_bytes = margin_s, clip_bytes
         self._tape, self._screens = Tape(), Screens()
         self._marks: deque[_Mark] = deque()
@@ -107,11 +116,13 @@ class Keeper:
     def packets(self, packets: np.ndarray, video: VideoStream | None, pids: frozenset[int]) -> None:
         with self._harmless():
             self._tape.add_packets(packets, video, pids)
+            self._note_time()
 
     def unit(self, codec: str, extradata: bytes, data: memoryview, pts: int | None) -> None:
         with self._harmless():
             if codec in CODECS:
                 self._tape.add_unit(codec, extradata, data, pts)
+                self._note_time()
             elif not self._warned:
                 self._warned = True
                 log.warning(
@@ -155,14 +166,20 @@ class Keeper:
                 log.exception("channel %s: some evidence is lost", self._channel)
             self._failed = True
 
+    def _note_time(self) -> None:
+        if (now_s := self._now_s()) is not None:
+            self._read[second_of(now_s)] = self._tape.end
+            if len(self._read) > _MOST_BEHIND_S:
+                del self._read[next(iter(self._read))]
+
     def _mark(self, slot: Slot) -> None:
         picture, second = slot.picture, second_of(slot.time_s)
         is_new = not self._marks or self._marks[-1].second != second
         if not slot.fresh:
             # The input may go on though nothing of it decodes. No clean start is known in it.
-            overdue = slot.time_s > self._fresh_s + _OVERDUE_S
-            if is_new and overdue and self._end < self._tape.end:
-                self._begin, self._end, self._origin = self._end, self._tape.end, None
+            if is_new and slot.time_s > self._fresh_s + _OVERDUE_S:
+                read = (end for at, end in self._read.items() if at <= second)
+                self._begin, self._end, self._origin = self._end, max([self._end, *read]), None
         elif (number := self._tape.find(picture.pts)) is not None:
             age = picture.ancestry.age
             origin = picture.coded.order - age if picture.coded else None
@@ -222,7 +239,10 @@ class Keeper:
         if clip.telling:
             incident.told_mse = max(badness[0], incident.worst[0])
         if badness > incident.worst and (still := self._still(second, frames)):
-            incident.worst, clip.still = badness, still
+            incident.worst = badness
+            # A frozen picture gets worse as the reference moves on, and is kept only once.
+            if clip.still or still.jpeg != incident.jpeg:
+                clip.still, incident.jpeg = still, still.jpeg
 
     def _still(self, second: Second, frames: Sequence[FrameResult]) -> Still | None:
         """That of the second's map, if it has one."""

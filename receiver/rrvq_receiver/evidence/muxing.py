@@ -20,8 +20,8 @@ _START_CODE = b"\0\0\0\1"
 _PAYLOAD_BYTES = PACKET_BYTES - 4
 # A PES packet of video, of unstated length and without timestamps.
 _BARE_PES = b"\0\0\1\xe0\0\0\x80\0\0"
-# Pictures are reordered by less than this, so a longer step back is a new clock.
-_JUMP_TICKS = 2 * CLOCK_HZ
+# Neither reordering nor an outage within a clip makes a longer step, so that is a new clock.
+_BACK_TICKS, _AHEAD_TICKS = 2 * CLOCK_HZ, 60 * CLOCK_HZ
 
 
 def as_transport_stream(pieces: Sequence[Piece], frame_ticks: int) -> bytes:
@@ -107,9 +107,10 @@ def _presentation_times(pieces: list[Piece], frame_ticks: int) -> list[int]:
     latest, before = 10 * CLOCK_HZ, None
     for piece in pieces:
         step = None if piece.pts is None or before is None else ticks_between(before, piece.pts)
-        stamps.append(
-            latest + frame_ticks if step is None or step < -_JUMP_TICKS else stamps[-1] + step
-        )
+        if step is not None and -_BACK_TICKS <= step <= _AHEAD_TICKS:
+            stamps.append(stamps[-1] + step)
+        else:
+            stamps.append(latest + frame_ticks)
         latest, before = max(latest, stamps[-1]), piece.pts
     return stamps
 

@@ -90,7 +90,7 @@ def test_a_clip_plays_from_before_the_damage_to_after_it(codec, form, tmp_path, 
     first = sent.index(shown[0])
     assert 20 < first <= 40 and shown[: 48 - first] == sent[first:48]
     assert set(sent[65:70]) <= set(shown) and not set(sent[76:]) & set(shown)
-    assert not set(sent[55:58]) & set(shown)
+    assert set(shown) - set(sent) and set(shown[:-3]) <= set(checksums(received))
     assert stretch.still.second == 5
     assert "evidence" not in caplog.text
 

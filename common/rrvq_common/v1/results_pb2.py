@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15rrvq/v1/results.proto\x12\x07rrvq.v1\"\xff\x01\n\x0c\x45videncePart\x12\x10\n\x08receiver\x18\x01 \x01(\t\x12(\n\x04kind\x18\x02 \x01(\x0e\x32\x1a.rrvq.v1.EvidencePart.Kind\x12\r\n\x05start\x18\x03 \x01(\x12\x12\x0b\n\x03\x65nd\x18\x04 \x01(\x12\x12\x0c\n\x04size\x18\x05 \x01(\r\x12\x0e\n\x06sha256\x18\x06 \x01(\x0c\x12\x12\n\x05\x66rame\x18\x07 \x01(\x04H\x00\x88\x01\x01\x12\x0e\n\x06offset\x18\x08 \x01(\r\x12\x0c\n\x04\x64\x61ta\x18\t \x01(\x0c\"=\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\r\n\tKIND_CLIP\x10\x01\x12\x10\n\x0cKIND_PICTURE\x10\x02\x42\x08\n\x06_frame\"\x1d\n\rEvidenceReply\x12\x0c\n\x04held\x18\x01 \x01(\r\"I\n\rUploadRequest\x12\x10\n\x08receiver\x18\x01 \x01(\t\x12&\n\x07seconds\x18\x02 \x03(\x0b\x32\x15.rrvq.v1.SecondResult\"\x1e\n\x0bUploadReply\x12\x0f\n\x07time_ms\x18\x01 \x01(\x12\"\xf6\x06\n\x0cSecondResult\x12\r\n\x05start\x18\x01 \x01(\x12\x12\x0e\n\x06\x66rames\x18\x02 \x01(\r\x12\x16\n\x0e\x64\x61maged_frames\x18\x03 \x01(\r\x12\x16\n\x0emissing_frames\x18\x04 \x01(\r\x12\x19\n\x11unmeasured_frames\x18\x05 \x01(\r\x12\x30\n\x08\x65stimate\x18\x06 \x01(\x0b\x32\x1e.rrvq.v1.SecondResult.Estimate\x12\x1a\n\x12\x64\x61maged_millionths\x18\x07 \x01(\r\x12\x19\n\x11\x66rozen_millionths\x18\x08 \x01(\r\x12*\n\x05\x63\x61use\x18\t \x01(\x0e\x32\x1b.rrvq.v1.SecondResult.Cause\x12\x31\n\tworst_map\x18\n \x01(\x0b\x32\x1e.rrvq.v1.SecondResult.BlockMap\x12\x18\n\x10score_hundredths\x18\x0b \x01(\r\x12\x0f\n\x07metrics\x18\x0c \x01(\x0c\x12\x17\n\x0fupstream_frames\x18\r \x01(\r\x12\x32\n\tunsettled\x18\x0e \x01(\x0b\x32\x1f.rrvq.v1.SecondResult.Unsettled\x1aM\n\x08\x45stimate\x12\x0b\n\x03mse\x18\x01 \x01(\x02\x12\x10\n\x03low\x18\x02 \x01(\x02H\x00\x88\x01\x01\x12\x11\n\x04high\x18\x03 \x01(\x02H\x01\x88\x01\x01\x42\x06\n\x04_lowB\x07\n\x05_high\x1aW\n\x08\x42lockMap\x12\r\n\x05\x66rame\x18\x01 \x01(\x04\x12\r\n\x05\x62lock\x18\x02 \x01(\r\x12\x0c\n\x04rows\x18\x03 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x04 \x01(\r\x12\x0e\n\x06levels\x18\x05 \x01(\x0c\x1a\x92\x01\n\tUnsettled\x12\x14\n\x0cwhole_frames\x18\x01 \x01(\r\x12\x16\n\x0e\x64\x61maged_frames\x18\x02 \x01(\r\x12\x16\n\x0emissing_frames\x18\x03 \x01(\r\x12\x13\n\x0b\x64\x61rk_frames\x18\x04 \x01(\r\x12\x19\n\x0c\x63hannel_time\x18\x05 \x01(\x12H\x00\x88\x01\x01\x42\x0f\n\r_channel_time\"\x7f\n\x05\x43\x61use\x12\x0e\n\nCAUSE_NONE\x10\x00\x12\x16\n\x12\x43\x41USE_TRANSMISSION\x10\x01\x12\x10\n\x0c\x43\x41USE_FREEZE\x10\x02\x12\x13\n\x0f\x43\x41USE_NO_SIGNAL\x10\x03\x12\x15\n\x11\x43\x41USE_COMPRESSION\x10\x04\x12\x10\n\x0c\x43\x41USE_SOURCE\x10\x05\x32\x41\n\x07Results\x12\x36\n\x06Upload\x12\x16.rrvq.v1.UploadRequest\x1a\x14.rrvq.v1.UploadReply2B\n\x08\x45vidence\x12\x36\n\x05Store\x12\x15.rrvq.v1.EvidencePart\x1a\x16.rrvq.v1.EvidenceReplyb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x15rrvq/v1/results.proto\x12\x07rrvq.v1\"\xff\x01\n\x0c\x45videncePart\x12\x10\n\x08receiver\x18\x01 \x01(\t\x12(\n\x04kind\x18\x02 \x01(\x0e\x32\x1a.rrvq.v1.EvidencePart.Kind\x12\r\n\x05start\x18\x03 \x01(\x12\x12\x0b\n\x03\x65nd\x18\x04 \x01(\x12\x12\x0c\n\x04size\x18\x05 \x01(\r\x12\x0e\n\x06sha256\x18\x06 \x01(\x0c\x12\x12\n\x05\x66rame\x18\x07 \x01(\x04H\x00\x88\x01\x01\x12\x0e\n\x06offset\x18\x08 \x01(\r\x12\x0c\n\x04\x64\x61ta\x18\t \x01(\x0c\"=\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\r\n\tKIND_CLIP\x10\x01\x12\x10\n\x0cKIND_PICTURE\x10\x02\x42\x08\n\x06_frame\"\x1d\n\rEvidenceReply\x12\x0c\n\x04held\x18\x01 \x01(\r\"\xc6\x01\n\rUploadRequest\x12\x10\n\x08receiver\x18\x01 \x01(\t\x12&\n\x07seconds\x18\x02 \x03(\x0b\x32\x15.rrvq.v1.SecondResult\x12\x31\n\x08presence\x18\x03 \x01(\x0e\x32\x1f.rrvq.v1.UploadRequest.Presence\"H\n\x08Presence\x12\x15\n\x11PRESENCE_UNSTATED\x10\x00\x12\x11\n\rPRESENCE_LIVE\x10\x01\x12\x12\n\x0ePRESENCE_ENDED\x10\x02\"\x1e\n\x0bUploadReply\x12\x0f\n\x07time_ms\x18\x01 \x01(\x12\"\xf6\x06\n\x0cSecondResult\x12\r\n\x05start\x18\x01 \x01(\x12\x12\x0e\n\x06\x66rames\x18\x02 \x01(\r\x12\x16\n\x0e\x64\x61maged_frames\x18\x03 \x01(\r\x12\x16\n\x0emissing_frames\x18\x04 \x01(\r\x12\x19\n\x11unmeasured_frames\x18\x05 \x01(\r\x12\x30\n\x08\x65stimate\x18\x06 \x01(\x0b\x32\x1e.rrvq.v1.SecondResult.Estimate\x12\x1a\n\x12\x64\x61maged_millionths\x18\x07 \x01(\r\x12\x19\n\x11\x66rozen_millionths\x18\x08 \x01(\r\x12*\n\x05\x63\x61use\x18\t \x01(\x0e\x32\x1b.rrvq.v1.SecondResult.Cause\x12\x31\n\tworst_map\x18\n \x01(\x0b\x32\x1e.rrvq.v1.SecondResult.BlockMap\x12\x18\n\x10score_hundredths\x18\x0b \x01(\r\x12\x0f\n\x07metrics\x18\x0c \x01(\x0c\x12\x17\n\x0fupstream_frames\x18\r \x01(\r\x12\x32\n\tunsettled\x18\x0e \x01(\x0b\x32\x1f.rrvq.v1.SecondResult.Unsettled\x1aM\n\x08\x45stimate\x12\x0b\n\x03mse\x18\x01 \x01(\x02\x12\x10\n\x03low\x18\x02 \x01(\x02H\x00\x88\x01\x01\x12\x11\n\x04high\x18\x03 \x01(\x02H\x01\x88\x01\x01\x42\x06\n\x04_lowB\x07\n\x05_high\x1aW\n\x08\x42lockMap\x12\r\n\x05\x66rame\x18\x01 \x01(\x04\x12\r\n\x05\x62lock\x18\x02 \x01(\r\x12\x0c\n\x04rows\x18\x03 \x01(\r\x12\x0f\n\x07\x63olumns\x18\x04 \x01(\r\x12\x0e\n\x06levels\x18\x05 \x01(\x0c\x1a\x92\x01\n\tUnsettled\x12\x14\n\x0cwhole_frames\x18\x01 \x01(\r\x12\x16\n\x0e\x64\x61maged_frames\x18\x02 \x01(\r\x12\x16\n\x0emissing_frames\x18\x03 \x01(\r\x12\x13\n\x0b\x64\x61rk_frames\x18\x04 \x01(\r\x12\x19\n\x0c\x63hannel_time\x18\x05 \x01(\x12H\x00\x88\x01\x01\x42\x0f\n\r_channel_time\"\x7f\n\x05\x43\x61use\x12\x0e\n\nCAUSE_NONE\x10\x00\x12\x16\n\x12\x43\x41USE_TRANSMISSION\x10\x01\x12\x10\n\x0c\x43\x41USE_FREEZE\x10\x02\x12\x13\n\x0f\x43\x41USE_NO_SIGNAL\x10\x03\x12\x15\n\x11\x43\x41USE_COMPRESSION\x10\x04\x12\x10\n\x0c\x43\x41USE_SOURCE\x10\x05\x32\x41\n\x07Results\x12\x36\n\x06Upload\x12\x16.rrvq.v1.UploadRequest\x1a\x14.rrvq.v1.UploadReply2B\n\x08\x45vidence\x12\x36\n\x05Store\x12\x15.rrvq.v1.EvidencePart\x1a\x16.rrvq.v1.EvidenceReplyb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -37,22 +37,24 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_EVIDENCEPART_KIND']._serialized_end=280
   _globals['_EVIDENCEREPLY']._serialized_start=292
   _globals['_EVIDENCEREPLY']._serialized_end=321
-  _globals['_UPLOADREQUEST']._serialized_start=323
-  _globals['_UPLOADREQUEST']._serialized_end=396
-  _globals['_UPLOADREPLY']._serialized_start=398
-  _globals['_UPLOADREPLY']._serialized_end=428
-  _globals['_SECONDRESULT']._serialized_start=431
-  _globals['_SECONDRESULT']._serialized_end=1317
-  _globals['_SECONDRESULT_ESTIMATE']._serialized_start=873
-  _globals['_SECONDRESULT_ESTIMATE']._serialized_end=950
-  _globals['_SECONDRESULT_BLOCKMAP']._serialized_start=952
-  _globals['_SECONDRESULT_BLOCKMAP']._serialized_end=1039
-  _globals['_SECONDRESULT_UNSETTLED']._serialized_start=1042
-  _globals['_SECONDRESULT_UNSETTLED']._serialized_end=1188
-  _globals['_SECONDRESULT_CAUSE']._serialized_start=1190
-  _globals['_SECONDRESULT_CAUSE']._serialized_end=1317
-  _globals['_RESULTS']._serialized_start=1319
-  _globals['_RESULTS']._serialized_end=1384
-  _globals['_EVIDENCE']._serialized_start=1386
-  _globals['_EVIDENCE']._serialized_end=1452
+  _globals['_UPLOADREQUEST']._serialized_start=324
+  _globals['_UPLOADREQUEST']._serialized_end=522
+  _globals['_UPLOADREQUEST_PRESENCE']._serialized_start=450
+  _globals['_UPLOADREQUEST_PRESENCE']._serialized_end=522
+  _globals['_UPLOADREPLY']._serialized_start=524
+  _globals['_UPLOADREPLY']._serialized_end=554
+  _globals['_SECONDRESULT']._serialized_start=557
+  _globals['_SECONDRESULT']._serialized_end=1443
+  _globals['_SECONDRESULT_ESTIMATE']._serialized_start=999
+  _globals['_SECONDRESULT_ESTIMATE']._serialized_end=1076
+  _globals['_SECONDRESULT_BLOCKMAP']._serialized_start=1078
+  _globals['_SECONDRESULT_BLOCKMAP']._serialized_end=1165
+  _globals['_SECONDRESULT_UNSETTLED']._serialized_start=1168
+  _globals['_SECONDRESULT_UNSETTLED']._serialized_end=1314
+  _globals['_SECONDRESULT_CAUSE']._serialized_start=1316
+  _globals['_SECONDRESULT_CAUSE']._serialized_end=1443
+  _globals['_RESULTS']._serialized_start=1445
+  _globals['_RESULTS']._serialized_end=1510
+  _globals['_EVIDENCE']._serialized_start=1512
+  _globals['_EVIDENCE']._serialized_end=1578
 # @@protoc_insertion_point(module_scope)

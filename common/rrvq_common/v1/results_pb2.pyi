@@ -44,12 +44,22 @@ class EvidenceReply(_message.Message):
     def __init__(self, held: _Optional[int] = ...) -> None: ...
 
 class UploadRequest(_message.Message):
-    __slots__ = ("receiver", "seconds")
+    __slots__ = ("receiver", "seconds", "presence")
+    class Presence(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+        __slots__ = ()
+        PRESENCE_UNSTATED: _ClassVar[UploadRequest.Presence]
+        PRESENCE_LIVE: _ClassVar[UploadRequest.Presence]
+        PRESENCE_ENDED: _ClassVar[UploadRequest.Presence]
+    PRESENCE_UNSTATED: UploadRequest.Presence
+    PRESENCE_LIVE: UploadRequest.Presence
+    PRESENCE_ENDED: UploadRequest.Presence
     RECEIVER_FIELD_NUMBER: _ClassVar[int]
     SECONDS_FIELD_NUMBER: _ClassVar[int]
+    PRESENCE_FIELD_NUMBER: _ClassVar[int]
     receiver: str
     seconds: _containers.RepeatedCompositeFieldContainer[SecondResult]
-    def __init__(self, receiver: _Optional[str] = ..., seconds: _Optional[_Iterable[_Union[SecondResult, _Mapping]]] = ...) -> None: ...
+    presence: UploadRequest.Presence
+    def __init__(self, receiver: _Optional[str] = ..., seconds: _Optional[_Iterable[_Union[SecondResult, _Mapping]]] = ..., presence: _Optional[_Union[UploadRequest.Presence, str]] = ...) -> None: ...
 
 class UploadReply(_message.Message):
     __slots__ = ("time_ms",)

@@ -74,6 +74,9 @@ class Outbox:
         # Keeps the clock from being set between choosing a second's time and saving it there.
         self._syncing = threading.Lock()
         self._problem: str | None = None
+        self._presence = UploadRequest.PRESENCE_LIVE if clock else UploadRequest.PRESENCE_UNSTATED
+        self._presence_told = UploadRequest.PRESENCE_UNSTATED
+        self._failed = False
         self._thread: threading.Thread | None = None
         if connection is not None:
             self._stub = ResultsStub(connection)
@@ -84,7 +87,8 @@ class Outbox:
     def __enter__(self) -> Outbox:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
+        self._failed = failure is not None
         self.close()
 
     def add(self, seconds: Sequence[Second]) -> None:
@@ -106,6 +110,9 @@ class Outbox:
             return
         self._closed_at = time.monotonic()
         self._close_s = timeout_s
+        # A receiver that fails takes no leave, so that its headend misses it.
+        if self._clock and not self._failed:
+            self._presence = UploadRequest.PRESENCE_ENDED
         self._closing.set()
         if self._thread:
             self._thread.join()
@@ -150,6 +157,7 @@ class Outbox:
         """Send what waits, as far as the headend takes it."""
         if time.monotonic() > self._refused_at + RETRY_REFUSED_S:
             self._refused_up_to_id = 0
+        self._presence_told = UploadRequest.PRESENCE_UNSTATED
         try:
             self._check_clock()
             if self._buffer.failing:
@@ -158,6 +166,8 @@ class Outbox:
                 self._acknowledged_up_to_id = 0
             self._sync()
             self._work_off(self._pending, self._upload)
+            if self._thread and self._presence_told != self._presence:
+                self._send([], self._channel, learn=False).result()
         except grpc.RpcError as error:
             self._problem = _describe(error)
         except (RrvqError, TimeoutError) as error:
@@ -226,6 +236,7 @@ class Outbox:
     def _send(self, batch: Sequence[Pending], channel: str, *, learn: bool = True) -> grpc.Future:
         """Make one upload call, and return it once it has ended."""
         request = UploadRequest(receiver=self._receiver, seconds=[entry.message for entry in batch])
+        request.presence = self._presence
         sent_s = self._clock.steady_s() if self._clock else 0
         # gRPC's own deadline is taken from the local clock, which may be set meanwhile.
         due_s = time.monotonic() + CALL_TIMEOUT_S
@@ -237,6 +248,8 @@ class Outbox:
             if time.monotonic() > min(due_s, self._deadline):
                 call.cancel()
                 raise TimeoutError("the headend did not answer in time")
+        if call.code() == grpc.StatusCode.OK:
+            self._presence_told = request.presence
         if learn and self._clock and call.code() == grpc.StatusCode.OK:
             received_s, headend_s = self._clock.steady_s(), call.result().time_ms / 1000
             if 0 < headend_s < START_RANGE[1] / 2:

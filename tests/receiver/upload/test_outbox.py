@@ -1,6 +1,7 @@
 """What the outbox sends, and what it keeps, when the disk or the headend lets it down."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -10,7 +11,7 @@ from rrvq_common.clock import Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import MAX_BATCH_BLOCKS, encode_second
 from rrvq_common.storage.store import Pending
-from rrvq_common.v1.results_pb2 import SecondResult
+from rrvq_common.v1.results_pb2 import SecondResult, UploadRequest
 from rrvq_headend.rpc import results_service
 from rrvq_headend.server import serve
 from rrvq_receiver.client.connection import connect
@@ -86,6 +87,29 @@ def test_a_headend_that_tells_no_sensible_time_sets_no_clock(local, line, monkey
     monkeypatch.setattr(results_service, "time", wrong)
     Outbox(local, "home", "one", line, clock=(clock := Clock())).close()
     assert not clock.checked
+
+
+@pytest.mark.parametrize(
+    ("live", "fails", "last"), [(True, False, "ENDED"), (True, True, "LIVE"), (False, False, None)]
+)
+def test_a_live_receiver_calls_without_results_and_takes_leave_unless_it_fails(
+    local, line, monkeypatch, live, fails, last
+):
+    told = []
+
+    def check(_, request, call):
+        told.append(UploadRequest.Presence.Name(request.presence).removeprefix("PRESENCE_"))
+
+    monkeypatch.setattr(results_service.ResultsService, "_check", check)
+    clock = Clock() if live else None
+    with suppress(OSError), Outbox(local, "home", "one", line, clock=clock, interval_s=0.01) as out:
+        if live:
+            eventually(lambda: told.count("LIVE") > 4)
+        else:
+            out.add([clean(0)])
+        if fails:
+            raise OSError
+    assert told[-1] == last if live else told == ["UNSTATED"]
 
 
 class Disk:

@@ -39,9 +39,14 @@ def clean_key(text: str) -> str:
     key = clean_value(text.lower())
     if not key or "=" in key:
         raise RrvqError(f"a label's key cannot be empty or have an = in it, as {text!r} does")
-    if key in RESERVED:
+    if as_column(key) in RESERVED:
         raise RrvqError(f"{key!r} has a meaning of its own, and cannot be a label's key")
     return key
+
+
+def as_column(heading: str) -> str:
+    """A heading such as "Contract start", spelt as in RESERVED."""
+    return re.sub(r"[\s_-]+", "_", heading.strip().lower())
 
 
 def parse_label(text: str) -> tuple[str, str]:

@@ -13,6 +13,7 @@ import sqlalchemy as sa
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.alarm import Alarm, Feed, Kind
 from rrvq_common.results.codec import check_name
+from rrvq_common.results.origin import Origin
 from rrvq_common.storage.database import Database
 from rrvq_common.storage.schema import alarm_feeds, alarms, notices
 
@@ -103,15 +104,35 @@ def save(connection: sa.Connection, changed: Sequence[Alarm]) -> list[Alarm]:
 
 def expire(database: Database, before: int) -> int:
     """Delete the alarms that cleared before a time, and return their number."""
+    with changing(database) as connection:
+        return _delete(connection, alarms.c.cleared < before)
+
+
+def forget(connection: sa.Connection, receiver: str, now_s: float) -> None:
+    """Within `changing`, take a home out of all alarms, and delete those that were its alone.
+
+    One that is open is cleared instead, since the webhooks have to be told.
+    """
+    theirs = read(connection, cleared_since=0, receiver=receiver)
+    own = [it for it in theirs if it.origin is Origin.DELIVERY and it.receivers == [receiver]]
+    connection.execute(alarm_feeds.delete().filter_by(receiver=receiver))
+    for alarm in own:
+        connection.execute(alarms.update().filter_by(id=alarm.id).values(labels="{}"))
+        if alarm.cleared is None:
+            save(connection, [replace(alarm, feeds={}, cleared=int(now_s))])
+        else:
+            _delete(connection, alarms.c.id == alarm.id)
+
+
+def _delete(connection: sa.Connection, wanted: sa.ColumnElement[bool]) -> int:
     # The newest alarm and the newest notice stay, so that no id is given out twice.
     last_told = sa.select(notices.c.alarm_id).order_by(notices.c.id.desc()).limit(1)
-    with changing(database) as connection:
-        kept = [_next_id(connection, alarms) - 1, connection.scalar(last_told) or 0]
-        old = (alarms.c.cleared < before) & alarms.c.id.not_in(kept)
-        for table in (alarm_feeds, notices):
-            theirs = table.c.alarm_id.in_(sa.select(alarms.c.id).where(old))
-            connection.execute(table.delete().where(theirs))
-        return connection.execute(alarms.delete().where(old)).rowcount
+    kept = [_next_id(connection, alarms) - 1, connection.scalar(last_told) or 0]
+    wanted &= alarms.c.id.not_in(kept)
+    for table in (alarm_feeds, notices):
+        theirs = table.c.alarm_id.in_(sa.select(alarms.c.id).where(wanted))
+        connection.execute(table.delete().where(theirs))
+    return connection.execute(alarms.delete().where(wanted)).rowcount
 
 
 def _select(

@@ -92,6 +92,32 @@ class Database:
                 self._configure(connection)
             yield connection
 
+    @contextmanager
+    def alone(self) -> Iterator[sa.Connection]:
+        """A transaction for reading a SQLite file, which nobody else may have open meanwhile."""
+        self._engine.dispose()
+        with self._one_line_errors(), self._engine.connect() as connection:
+            # Only closing the connection gives the lock up.
+            connection.detach()
+            connection.exec_driver_sql("PRAGMA busy_timeout=0")
+            connection.exec_driver_sql("PRAGMA locking_mode=EXCLUSIVE")
+            try:
+                connection.exec_driver_sql("BEGIN EXCLUSIVE")
+            except sa.exc.OperationalError as error:
+                if not _is_busy(error):
+                    raise
+                raise self._failure("it is in use. Stop the programs that have it open") from None
+            yield connection
+
+    def copy_to(self, empty_file: str) -> None:
+        """Write a SQLite database as it is now, without its free pages. Writers need not wait."""
+        with self._one_line_errors(), self._engine.connect() as connection:
+            try:
+                connection.exec_driver_sql("VACUUM INTO ?", (empty_file,))
+            except sa.exc.DBAPIError as error:
+                # The fault may be either file's, such as a full disk.
+                raise RrvqError(f"cannot copy {self.name} to {empty_file}: {error.orig}") from None
+
     def use_write_ahead_log(self) -> None:
         """Let reports read a SQLite file while results are written to it."""
         if not self.is_sqlite:
@@ -104,8 +130,7 @@ class Database:
                     return
                 except sa.exc.OperationalError as error:
                     # This statement does not always wait for a lock by itself.
-                    busy = getattr(error.orig, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
-                    if not busy or time.monotonic() > deadline:
+                    if not _is_busy(error) or time.monotonic() > deadline:
                         raise
                     time.sleep(0.02)
 
@@ -208,6 +233,10 @@ def split_options(options: str) -> tuple[dict[str, str], str]:
     if "default_transaction_read_only" in settings:
         settings["transaction_read_only"] = settings.pop("default_transaction_read_only")
     return settings, " ".join(others)
+
+
+def _is_busy(error: sa.exc.OperationalError) -> bool:
+    return getattr(error.orig, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _record: object) -> None:

@@ -19,7 +19,7 @@ from rrvq_common.results.labels import Labels, clean_key, clean_value
 from rrvq_common.storage import bulk, schema
 from rrvq_common.storage.database import Database
 
-_TERMS = ("contract_start", "contract_end", "retired")
+TERMS = ("contract_start", "contract_end", "retired")
 _INSERT = sa.text("INSERT INTO homes (receiver) VALUES (:name) ON CONFLICT DO NOTHING")
 _UNLABEL = sa.text('DELETE FROM labels WHERE receiver = :name AND "key" = :key')
 
@@ -94,7 +94,7 @@ def choices(connection: sa.Connection) -> dict[str, list[str]]:
 def with_terms(connection: sa.Connection) -> list[Home]:
     """The homes with a contract's day or a retirement, without their labels."""
     query = sa.select(schema.homes).where(
-        sa.or_(*(schema.homes.c[it].is_not(None) for it in _TERMS))
+        sa.or_(*(schema.homes.c[it].is_not(None) for it in TERMS))
     )
     return [Home(name, {}, *terms) for name, *terms in connection.execute(query).all()]
 
@@ -138,7 +138,7 @@ def apply(database: Database, changes: Iterable[Change]) -> None:
 def _set_terms(connection: sa.Connection, changes: Sequence[Change]) -> None:
     column = schema.homes.c
     update = schema.homes.update().where(column.receiver == sa.bindparam("name"))
-    for term in _TERMS:
+    for term in TERMS:
         if rows := [{"name": it.name, term: it.terms[term]} for it in changes if term in it.terms]:
             connection.execute(update, rows)
     backwards = sa.select(schema.homes).where(column.contract_end < column.contract_start)

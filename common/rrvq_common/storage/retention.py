@@ -45,13 +45,22 @@ def expire(database: Database, retention: Retention, now_s: float) -> int:
         if days is not None:
             for first in range(0, len(ids), _FEEDS_AT_ONCE):
                 some = ids[first : first + _FEEDS_AT_ONCE]
-                while count := _delete_a_day(database, tables, some, _limit(now_s, days)):
-                    deleted += count
+                deleted += delete_before(database, tables, some, _limit(now_s, days))
     for table, days in ((schema.thumbnails, detail_days), (schema.records, report_days)):
         if days is not None:
             deleted += _delete_by_channel(database, table, _limit(now_s, days))
     if report_days is not None:
         deleted += alarms.expire(database, _limit(now_s, report_days))
+    return deleted
+
+
+def delete_before(
+    database: Database, tables: Sequence[sa.Table], ids: Sequence[int], limit: int
+) -> int:
+    """Delete some feeds' rows up to a time, a day to a transaction, and return their number."""
+    deleted = 0
+    while count := _delete_a_day(database, tables, ids, limit):
+        deleted += count
     return deleted
 
 

@@ -70,7 +70,8 @@ def check(store: Store, token: str) -> Holder | None:
 
 def holders(store: Store) -> list[Holder]:
     """The holders of all tokens, revoked ones too, in order of name."""
-    return list(_select(store).values())
+    # An erased home's have no name.
+    return list(_select(store, tokens.c.name != "").values())
 
 
 def valid(store: Store) -> dict[str, Holder]:

@@ -112,7 +112,7 @@ def report(
     edges = parse_period(start, end, period, policy.zone)
     selection = Selection(*edges, channel, receiver, parse_filter(labels))
     with open_store(db, create=False) as store:
-        _protect_inputs(output, Path(store.database.name), policy_file)
+        protect_inputs("--output", output, Path(store.database.name), policy_file)
         output_format, steps = _format(output_format, output), 0
         if output_format == "html":
             from rrvq_headend.reports.render.document import MAX_STEPS
@@ -164,8 +164,8 @@ def _format(chosen: str | None, output: Path | None) -> str:
     return chosen or _ENDINGS.get(ending, "table")
 
 
-def _protect_inputs(output: Path | None, *inputs: Path | None) -> None:
+def protect_inputs(what: str, output: Path | None, *inputs: Path | None) -> None:
     if output and output.exists():
         for path in inputs:
             if path and path.is_file() and output.samefile(path):
-                raise RrvqError(f"--output would overwrite {path}, which the report reads")
+                raise RrvqError(f"{what} would overwrite {path}, which this command reads")

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from decimal import Decimal
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rrvq_common.results.labels import clean_key, clean_value
 from rrvq_headend.reports.reckoning.figures import Figures, Sums
@@ -65,7 +65,7 @@ def _group(labels: Mapping[str, str], rows: Sequence[Row]) -> Group:
 
 
 def _pooled(some: Sequence[Figures]) -> Figures:
-    counts = {name: sum(getattr(each, name) for each in some) for name in _COUNTS}
+    counts: dict[str, Any] = {name: sum(getattr(each, name) for each in some) for name in _COUNTS}
     sums = Sums(*map(sum, zip(*(each.sums for each in some), strict=True)))
     mean_mse = sums.mean_mse(counts["unestimated_s"])
     return Figures(

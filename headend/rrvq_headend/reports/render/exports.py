@@ -173,6 +173,14 @@ def cell(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     # Many spreadsheets split at semicolons, so a cell can begin after one too.
-    parts = value.split(";")
-    risky = (part.lstrip(' "\u00a0\u3000').startswith(tuple(_FORMULA_SIGNS)) for part in parts)
-    return ";".join("'" * risk + part for risk, part in zip(risky, parts, strict=True))
+    return ";".join("'" * _is_risky(part) + part for part in value.split(";"))
+
+
+def uncell(text: str) -> str:
+    """The text that `cell` was given."""
+    return ";".join(it.removeprefix("'") if _is_risky(it) else it for it in text.split(";"))
+
+
+def _is_risky(text: str) -> bool:
+    # Also after an apostrophe of its own, or `uncell` could not tell that from ours.
+    return text.lstrip(" '\"\u00a0\u3000").startswith(tuple(_FORMULA_SIGNS))

@@ -12,7 +12,7 @@ from rrvq_common.sources.source_spec import parse_source
 from rrvq_headend.server import serve
 from rrvq_receiver.alignment.adaptive.switching import has_renditions
 from rrvq_receiver.client.link import Link, connect
-from rrvq_receiver.frames import FrameResult
+from rrvq_receiver.frames import FrameResult, Slot
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.playing.opening import open_received
 from rrvq_receiver.scoring.summary import Summary
@@ -41,6 +41,7 @@ def run_both_ends(
     max_kbps: float | None = None,
     *,
     copy: bool = False,
+    on_screen: Callable[[Slot], None] = lambda _: None,
 ) -> Summary:
     sources = parse_source(reference), parse_source(received)
     if all(source.is_standard_input for source in sources):
@@ -52,4 +53,4 @@ def run_both_ends(
         if video.live:
             raise RrvqError(f"{sources[1].name} is live: measure it with rrvq receiver")
         with linked(reference, scheme, max_kbps) as link:
-            return measure(video, link, 0, paths, on_second, copy=copy)
+            return measure(video, link, 0, paths, on_second, on_screen, copy=copy)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -18,6 +20,9 @@ from rrvq_common.runtime.options import (
     trust_options,
 )
 
+if TYPE_CHECKING:
+    from rrvq_receiver.scoring.summary import Summary
+
 
 @click.command()
 @click.argument("reference")
@@ -29,6 +34,11 @@ from rrvq_common.runtime.options import (
 @scheme_options
 @copy_option
 @max_kbps_option
+@click.option(
+    "--html",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Write one self-contained page: the timeline, and the worst frames with their maps.",
+)
 @output_options
 def compare(
     *,
@@ -45,6 +55,7 @@ def compare(
     projections: int | None,
     copy: bool,
     max_kbps: float | None,
+    html: Path | None,
     **outputs: Path | None,
 ) -> None:
     """Measure the file RECEIVED against REFERENCE, as a receiver and a headend would.
@@ -71,7 +82,22 @@ def compare(
         )
         for x in (reference, received)
     )
-    summary = run_both_ends(reference, received, scheme, paths, max_kbps=max_kbps, copy=copy)
+    run = partial(run_both_ends, reference, received, scheme, paths, max_kbps=max_kbps, copy=copy)
+    if html is None:
+        _print(run())
+        return
+    from rrvq_lab.compare_page.page import Page
+
+    page = Page(html, reference, received, paths)
+    summary = run(page.digest.add, on_screen=page.digest.show)
+    # The page comes first, since a reader such as `head` ends the run when it has had enough.
+    try:
+        page.write(summary)
+    finally:
+        _print(summary)
+
+
+def _print(summary: Summary) -> None:
     click.echo(f"{summary.to_text()}\n\nMeans of the seconds (--seconds writes each):")
     means = summary.to_json()["metrics"]
     for metric in METRICS:

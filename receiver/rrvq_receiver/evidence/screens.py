@@ -15,7 +15,7 @@ from rrvq_receiver.frames import Slot
 
 SIDE_PIXELS, QUALITY = 640, 80
 # Results come up to 200 frames after their pictures. Those beyond this room wait as JPEGs.
-_UNCOMPRESSED_BYTES = 24_000_000
+_ROOM_BYTES = 24_000_000
 _MOST_PICTURES = 600
 
 
@@ -30,8 +30,8 @@ class _Held:
 class Screens:
     """The pictures that may be at fault, by their time on screen, in bounded memory."""
 
-    def __init__(self, side_pixels: int = SIDE_PIXELS) -> None:
-        self._side_pixels = side_pixels
+    def __init__(self, side_pixels: int = SIDE_PIXELS, room_bytes: int = _ROOM_BYTES) -> None:
+        self._side_pixels, self._room_bytes = side_pixels, room_bytes
         self._scaler = VideoReformatter()
         self._shown: deque[tuple[float, _Held]] = deque(maxlen=_MOST_PICTURES)
         self._uncompressed: deque[_Held] = deque()
@@ -39,11 +39,11 @@ class Screens:
     def show(self, slot: Slot) -> None:
         if not _is_suspect(slot):
             return
-        frame = (slot.copy.received if slot.copy else slot.picture).frame
+        frame = seen_frame(slot)
         if not (self._uncompressed and self._uncompressed[-1].content is frame):
             self._uncompressed.append(_Held(frame, sum(p.buffer_size for p in frame.planes)))
         self._shown.append((slot.time_s, self._uncompressed[-1]))
-        while sum(held.size for held in self._uncompressed) > _UNCOMPRESSED_BYTES:
+        while sum(held.size for held in self._uncompressed) > self._room_bytes:
             if len(self._uncompressed) == 1:
                 break
             self._compress(self._uncompressed.popleft())
@@ -63,6 +63,11 @@ class Screens:
         if not isinstance(held.content, bytes):
             held.content = as_jpeg(held.content, self._side_pixels, self._scaler)
         return held.content
+
+
+def seen_frame(slot: Slot) -> av.VideoFrame:
+    """The viewer saw a copy as it was before calibration."""
+    return (slot.copy.received if slot.copy else slot.picture).frame
 
 
 def as_jpeg(frame: av.VideoFrame, side_pixels: int, scaler: VideoReformatter) -> bytes:

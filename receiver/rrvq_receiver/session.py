@@ -23,7 +23,7 @@ from rrvq_receiver.estimation.estimator import MakeEstimator, estimator_for
 from rrvq_receiver.frames import FrameResult, Slot
 from rrvq_receiver.monitor import Monitor
 from rrvq_receiver.outputs import OutputPaths, Outputs
-from rrvq_receiver.scoring.seconds import by_second, is_worth_storing, summarise
+from rrvq_receiver.scoring.seconds import by_second, summarise, unfinished
 from rrvq_receiver.scoring.summary import Summary
 
 SHED_BEYOND_S, RESUME_WITHIN_S = 5.0, 1.5
@@ -66,12 +66,13 @@ def measure(
         for frames, cut_short in by_second(monitor.run(events)):
             start = second_of(frames[0].time_s)
             second = summarise(frames, monitor.viewer.take(start), live=start_s is None)
+            if cut_short and start_s is None:
+                second = unfinished(second)
             second = _within(link.budget, second)
             outputs.add(*_later(second, frames, CLOCK.shift_s if start_s is None else 0))
             summary.add(second)
             summary.copy = monitor.findings
-            if is_worth_storing(second, cut_short=cut_short and start_s is None):
-                on_second(second, frames)
+            on_second(second, frames)
         summary.settle(partial(fetch_record, link), CLOCK.shift_s)
     if not summary and not video.live:
         raise RrvqError("the stream has no picture that decodes cleanly")

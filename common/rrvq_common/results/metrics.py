@@ -26,6 +26,7 @@ MAX_VALUE = 2**53
 # The largest finite number in IEEE half precision.
 MAX_HALF = 65504
 BETWEEN_TURNS = "between_turns_s"
+CLEAN_SO_FAR = "clean_so_far"
 
 _ABSENT, _ZERO, _WHOLE, _HALF = range(4)
 
@@ -92,6 +93,7 @@ METRICS = (
     MetricName("failed_requests", "count", "Requests for a list or a segment that failed"),
     MetricName("live_edge_returns", "count", "Jumps forward to the live edge"),
     MetricName(BETWEEN_TURNS, "s", "How long a receiver that takes turns is away after each"),
+    MetricName(CLEAN_SO_FAR, "flag", "A live run ended within this second, which was clean so far"),
 )
 
 

@@ -1,8 +1,9 @@
 """Which of two results for one second counts, alike everywhere and in any order of arrival.
 
-The result with more measured frames counts. Ties go to more damaged and missing frames, the higher
-MSE, the higher hash of the figures, and last the one with metrics and a map. Once a second's detail
-has expired, it stands. A later result is then set aside if its kind, cause or score differs, and
+The clean part of a second in which a live run ended yields to any other result. Otherwise the one
+with more measured frames counts. Ties go to more damaged and missing frames, the higher MSE, the
+higher hash of the figures, and last the one with metrics and a map. Once a second's detail has
+expired, it stands. A later result is then set aside if its kind, cause or score differs, and
 otherwise dropped.
 """
 
@@ -11,17 +12,18 @@ from __future__ import annotations
 import xxhash
 
 from rrvq_common.results import codec
-from rrvq_common.results.metrics import BETWEEN_TURNS, decode_metrics, encode_metrics
+from rrvq_common.results.metrics import BETWEEN_TURNS, CLEAN_SO_FAR, decode_metrics, encode_metrics
 from rrvq_common.storage import played
 from rrvq_common.v1.results_pb2 import SecondResult
 
-# The metrics that a report needs, which trimming therefore keeps.
-_NEEDED = (*played.METRICS, BETWEEN_TURNS)
+# The metrics that a report or `rank` needs, which trimming therefore keeps.
+_NEEDED = (*played.METRICS, BETWEEN_TURNS, CLEAN_SO_FAR)
 
 
 def rank(message: SecondResult) -> tuple:
     """The sort key of two results for one second: the higher one counts."""
     return (
+        CLEAN_SO_FAR not in decode_metrics(message.metrics),
         message.frames - message.unmeasured_frames,
         message.damaged_frames + message.missing_frames,
         message.estimate.mse if message.HasField("estimate") else -1.0,

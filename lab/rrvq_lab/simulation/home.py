@@ -42,7 +42,7 @@ from rrvq_receiver.client.connection import RETRY_INTERVAL_S
 from rrvq_receiver.client.link import LIVE_ANSWER_TIMEOUT_S
 from rrvq_receiver.frames import FrameResult, MapEstimate, Slot
 from rrvq_receiver.scoring.origin import Observation, frame_result, needs_marks
-from rrvq_receiver.scoring.seconds import by_second, is_worth_storing, summarise
+from rrvq_receiver.scoring.seconds import by_second, summarise, unfinished
 from rrvq_receiver.scoring.summary import Summary
 from rrvq_receiver.session import in_run_time
 from rrvq_receiver.upload.outbox import Outbox
@@ -196,8 +196,7 @@ class Home:
         due_s = run.start_s + self._chance.uniform(10, 60)
         for frames, cut_short in by_second(results):
             run.summary.add(second := summarise(frames, {}, live=True))
-            if is_worth_storing(second, cut_short=cut_short):
-                waiting.append(second)
+            waiting.append(unfinished(second) if cut_short else second)
             # A real outbox tries every few seconds, which would be most of a run's cost.
             if headend.now_s >= due_s or (line.up and not clock.checked):
                 due_s = headend.now_s + self._chance.uniform(10, 60)

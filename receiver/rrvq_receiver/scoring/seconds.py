@@ -11,6 +11,7 @@ from statistics import fmean
 import numpy as np
 
 from rrvq_common.media.timeline import second_of
+from rrvq_common.results.metrics import CLEAN_SO_FAR
 from rrvq_common.results.origin import Origin, Reception
 from rrvq_common.results.second import BlockMap, Cause, Estimate, Outcome, Second, Status, Unsettled
 from rrvq_common.transport.figures import merged, per_second
@@ -39,9 +40,11 @@ def by_second(frames: Iterable[FrameResult]) -> Iterator[tuple[list[FrameResult]
         yield group, second_of(last.time_s + 1.5 * last.duration_s) == second_of(last.time_s)
 
 
-def is_worth_storing(second: Second, *, cut_short: bool) -> bool:
-    """A clean part of a live second says nothing of the rest, which the next run may see."""
-    return not (cut_short and second.outcome is Outcome.CLEAN)
+def unfinished(second: Second) -> Second:
+    """A live run's last, partial second. If clean, it must yield to what the next run sees."""
+    if second.outcome is not Outcome.CLEAN:
+        return second
+    return replace(second, metrics={**second.metrics, CLEAN_SO_FAR: 1})
 
 
 def summarise(

@@ -1,5 +1,7 @@
 """What people type, on the command line, in variables and in a settings file."""
 
+import math
+
 import click
 import pytest
 
@@ -58,7 +60,7 @@ def two_values(option):
     if isinstance(kind, click.Choice):
         return kind.choices[:2]
     if isinstance(kind, click.types.IntParamType | click.types.FloatParamType):
-        least = int(getattr(kind, "min", None) or 1)
+        least = math.ceil(getattr(kind, "min", None) or 1)
         return least, least + 1
     return ("a:1", "a:2") if option.metavar == "HOST:PORT" else ("one", "other")
 

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import socket
+from collections.abc import Mapping
 from datetime import UTC
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.notation import parse_moment
-from rrvq_common.runtime import options
+from rrvq_common.runtime import lineup, options
 from rrvq_common.runtime.options import (
+    channel_list_option,
     copy_option,
     max_kbps_option,
     metrics_options,
@@ -21,10 +23,23 @@ from rrvq_common.runtime.options import (
     trust_options,
 )
 from rrvq_common.runtime.parameters import Address, Duration
+from rrvq_common.runtime.reloading import Reloader
+from rrvq_common.runtime.settings import OneOrMore
 from rrvq_common.wire import HEADEND_PORT, name_in, quieten_grpc
 from rrvq_receiver.evidence.options import evidence_options, evidence_settings
 
+if TYPE_CHECKING:
+    from rrvq_receiver.settings import ChannelSettings
+
 UNNAMED_CHANNEL = "unnamed"
+RELOADABLE = ("source", "channels", "channel_list", "turn_s", "at_once")
+
+
+def _source(ctx: click.Context, param: click.Parameter, source: str | None) -> str | None:
+    pairs = any("=" in each for each in lineup.given(ctx, "channels") or ())
+    if source is None and not pairs and not lineup.given(ctx, "channel_list"):
+        raise click.MissingParameter(ctx=ctx, param=param, param_hint="'SOURCE'")
+    return source
 
 
 def _unix_time(ctx: click.Context, param: click.Parameter, text: str | None) -> float | None:
@@ -45,8 +60,30 @@ def _own_name(given: str | None, token: str | None) -> str:
 
 
 @click.command()
-@click.argument("source")
-@click.option("--channel", metavar="NAME", help="The channel's name. Needed with --headend.")
+@click.argument("source", required=False, callback=_source)
+@click.option(
+    "--channel",
+    "channels",
+    cls=OneOrMore,
+    multiple=True,
+    metavar="NAME[=SOURCE]",
+    help="The name of SOURCE's channel, needed with --headend. Without SOURCE, repeat it for each "
+    "channel to watch; a NAME alone picks from --channels.",
+)
+@channel_list_option
+@click.option(
+    "--turn",
+    "turn_s",
+    type=Duration(10, 3600),
+    metavar="SECONDS",
+    help="Take turns through the channels, and stay so long with each.  [default: watch them all]",
+)
+@click.option(
+    "--at-once",
+    type=click.IntRange(1, options.MOST_AT_ONCE),
+    metavar="NUMBER",
+    help="How many channels have their turn at a time.  [default: 1]",
+)
 @click.option(
     "--headend",
     type=Address("grpc", HEADEND_PORT),
@@ -120,25 +157,45 @@ def _own_name(given: str | None, token: str | None) -> str:
 @output_options
 @evidence_options
 @metrics_options
-def receiver(**given: Any) -> None:
+@click.pass_context
+def receiver(ctx: click.Context, /, **given: Any) -> None:
     """Measure the stream SOURCE as one home received it, and upload the results.
 
     SOURCE is a file, a capture, an SDP file, - for standard input, or a URL such as
     udp://239.1.1.1:1234. Ctrl-C ends the run in good order; a second one ends it at once.
-    """
-    quieten_grpc()
-    from rrvq_common.sources.source_spec import parse_source
-    from rrvq_receiver.client.connection import read_token
-    from rrvq_receiver.running import run_one
-    from rrvq_receiver.settings import AgentSettings, channel_settings, filled
 
-    channel, source = given["channel"], given["source"]
-    if channel is None and given["headend"]:
+    For several channels, leave SOURCE out and give --channels or --channel NAME=SOURCE. SIGHUP then
+    takes up changed channels, and each output's name gets the channel's before its ending.
+    """
+    several = given["source"] is None
+    with Reloader(ctx, RELOADABLE if several else ()).listening() as reloader:
+        quieten_grpc()
+        from rrvq_receiver.client.connection import read_token
+        from rrvq_receiver.running import run_one, run_several
+        from rrvq_receiver.settings import AgentSettings, filled, read_lineup
+
+        token = read_token(given["token_file"])
+        own = {"name": _own_name(given["name"], token), "evidence": evidence_settings(given)}
+        settings = filled(AgentSettings, given, **own, token=token)
+        if several:
+            run_several(settings, read_lineup(given), reloader, click.echo)
+        else:
+            click.echo(run_one(settings, _only_channel(given), reloader).to_text())
+
+
+def _only_channel(given: Mapping[str, Any]) -> ChannelSettings:
+    from rrvq_common.sources.source_spec import parse_source
+    from rrvq_receiver.settings import channel_settings
+
+    names, source = set(given["channels"]), given["source"]
+    if len(names) > 1 or given["channel_list"] or given["turn_s"] or given["at_once"]:
+        raise click.UsageError(
+            "SOURCE is one channel: for several, leave it out and give --channels, or "
+            "--channel NAME=SOURCE for each"
+        )
+    if not names and given["headend"]:
         raise click.UsageError("--headend needs --channel, the channel's name there")
-    token = read_token(given["token_file"])
-    own = {"name": _own_name(given["name"], token), "evidence": evidence_settings(given)}
-    settings = filled(AgentSettings, given, **own, token=token)
-    watched = channel_settings(UNNAMED_CHANNEL if channel is None else channel, source, given)
-    watched.outputs.refuse_overwriting(parse_source(source).location)
-    watched.outputs.refuse_other_formats()
-    click.echo(run_one(settings, watched).to_text())
+    channel = channel_settings(next(iter(names), UNNAMED_CHANNEL), source, given)
+    channel.outputs.refuse_overwriting(parse_source(source).location)
+    channel.outputs.refuse_other_formats()
+    return channel

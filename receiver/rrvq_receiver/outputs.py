@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import re
 import struct
 import tempfile
 import zipfile
@@ -15,6 +16,7 @@ from fractions import Fraction
 from itertools import repeat
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -60,12 +62,25 @@ class OutputPaths:
     summary: Path | None = None
     seconds: Path | None = None
 
+    def of_channel(self, name: str) -> OutputPaths:
+        """The files of one channel among several: `out.jsonl` becomes `out.NAME.jsonl`."""
+        part = re.sub(r'[%/\\:*?"<>|]', lambda found: quote(found[0], safe=""), name)
+        paths = {key: path for key, path in vars(self).items() if path}
+        return OutputPaths(
+            **{key: p.with_name(f"{p.stem}.{part}{p.suffix}") for key, p in paths.items()}
+        )
+
     def refuse_overwriting(self, *sources: str) -> None:
         taken = {Path(source).resolve() for source in sources}
         for path in filter(None, vars(self).values()):
             if path.resolve() in taken:
                 raise RrvqError(f"{path} is already an input or another output of this run")
             taken.add(path.resolve())
+
+    def refuse_absent_folders(self) -> None:
+        for path in filter(None, vars(self).values()):
+            if not path.parent.is_dir():
+                raise RrvqError(f"cannot write {path}: there is no such folder")
 
     def refuse_other_formats(self) -> None:
         for name, endings in _ENDINGS.items():
@@ -119,6 +134,7 @@ class Outputs:
         def opened(path: Path | None) -> RecordFile | None:
             return stack.enter_context(closing(RecordFile.create(path))) if path else None
 
+        self.summary = summary
         self._frames, self._seconds = opened(paths.frames), opened(paths.seconds)
         pictures, maps = opened(paths.save_pictures), opened(paths.maps)
         self._pictures = _PictureFile(pictures) if pictures else None

@@ -34,7 +34,7 @@ def measure(
     video: Video,
     link: Link,
     start_s: float | None,
-    paths: OutputPaths,
+    paths: OutputPaths | Outputs,
     on_second: Callable[[Second, list[FrameResult]], None],
     on_screen: Callable[[Slot], None] = lambda _: None,
     make_estimator: MakeEstimator = estimator_for,
@@ -46,11 +46,12 @@ def measure(
 
     Without a `start_s` it is live: frames are stamped by the clock, and `on_second` gets run time.
     `started` says that this home has had a packet of the channel before. The pictures of a `copy`
-    are not expected to be identical with the reference's.
+    are not expected to be identical with the reference's. Open `Outputs` go on from an earlier run.
     """
-    summary = Summary(started=started)
     with ExitStack() as stack:
-        outputs = Outputs(paths, stack, summary)
+        fresh = Summary(started=started)
+        outputs = paths if isinstance(paths, Outputs) else Outputs(paths, stack, fresh)
+        summary = outputs.summary
 
         def show(slot: Slot) -> None:
             outputs.show(slot.picture)

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from rrvq_common.sources.source_spec import with_choices
+import click
+
+from rrvq_common.errors import RrvqError
+from rrvq_common.results.codec import check_name
+from rrvq_common.runtime.lineup import gather, parse_pairs
+from rrvq_common.runtime.options import LEAST_KBPS, MOST_AT_ONCE
+from rrvq_common.sources.source_spec import parse_source, with_choices
 from rrvq_receiver.evidence.options import EvidenceSettings
 from rrvq_receiver.outputs import OutputPaths
 
@@ -47,6 +54,46 @@ class ChannelSettings:
     start_s: float | None = None
     duration_s: float | None = None
     outputs: OutputPaths = field(default_factory=OutputPaths)
+
+
+@dataclass(frozen=True)
+class Lineup:
+    """Several channels by name. With `turn_s`, only `at_once` of them are watched at a time."""
+
+    channels: Mapping[str, ChannelSettings]
+    turn_s: float | None = None
+    at_once: int = 1
+
+    @property
+    def seats(self) -> int:
+        """How many channels are watched at a time."""
+        return min(self.at_once, len(self.channels)) if self.turn_s else len(self.channels)
+
+
+def read_lineup(options: Mapping[str, Any]) -> Lineup:
+    """The channels of a call without SOURCE. It reads their list, and opens no source."""
+    channel_list = options["channel_list"]
+    sources = gather(parse_pairs(options["channels"], listed=bool(channel_list)), channel_list)
+    inputs = [parse_source(source).location for source in sources.values()]
+    channels = {}
+    for name, source in sources.items():
+        check_name("channel", name)
+        channel = channel_settings(name, source, options)
+        channel.outputs.refuse_other_formats()
+        channel.outputs.refuse_absent_folders()
+        channels[name] = replace(channel, outputs=channel.outputs.of_channel(name))
+        channels[name].outputs.refuse_overwriting(*inputs)
+    if options["at_once"] and not options["turn_s"]:
+        raise click.UsageError("--at-once needs --turn")
+    lineup = Lineup(channels, options["turn_s"], options["at_once"] or 1)
+    if lineup.seats > MOST_AT_ONCE:
+        raise RrvqError(
+            f"{lineup.seats} channels are too many at once, as {MOST_AT_ONCE} is the most: "
+            "pick some with --channel NAME, or take turns with --turn"
+        )
+    if (options["max_kbps"] or math.inf) < (least := LEAST_KBPS * lineup.seats):
+        raise RrvqError(f"{lineup.seats} channels at once need a --max-kbps of at least {least}")
+    return lineup
 
 
 def channel_settings(name: str, source: str, options: Mapping[str, Any]) -> ChannelSettings:

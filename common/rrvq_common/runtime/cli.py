@@ -17,7 +17,7 @@ from rrvq_common.runtime import logs
 from rrvq_common.runtime.options import LOG_OPTIONS
 from rrvq_common.runtime.parameters import Checked
 from rrvq_common.runtime.reloading import cause_of
-from rrvq_common.runtime.settings import SECTIONS, Configured, key_of
+from rrvq_common.runtime.settings import SECTIONS, Configured, keys_of_param
 
 COMMAND_GROUP = "rrvq.commands"
 _SERVICES = (*SECTIONS, "web")
@@ -50,7 +50,7 @@ def _load(name: str) -> click.Command | None:
 
 def _keys_of(section: str) -> set[str]:
     command = _load(section)
-    keys = set(map(key_of, command.params if command else ()))
+    keys = {key for param in (command.params if command else ()) for key in keys_of_param(param)}
     return keys.union(_BORROWED) if section == "headend" else keys
 
 

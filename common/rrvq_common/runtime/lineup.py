@@ -4,18 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
+
+import click
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime.m3u import read_m3u
 from rrvq_common.sources.source_spec import parse_source
 
 
-def parse_pairs(pairs: Iterable[str]) -> dict[str, str]:
-    """The sources by name, in their order."""
+def given(ctx: click.Context, name: str) -> Any:
+    """For a callback: another option's value, which click may not yet have taken from a file."""
+    return ctx.params.get(name) or (ctx.default_map or {}).get(name)
+
+
+def parse_pairs(pairs: Iterable[str], *, listed: bool) -> dict[str, str]:
+    """The sources by name, in their order. If there is a list, a name alone has the source ""."""
     sources: dict[str, str] = {}
     for pair in pairs:
-        name, _, source = pair.partition("=")
-        if not name or not source or parse_source(name).scheme:
+        name, equals, source = pair.partition("=")
+        if not name or parse_source(name).scheme or not (source or (listed and not equals)):
             # The source's name, not its text: a URL may hold a password.
             raise RrvqError(f"{parse_source(pair).name!r} is not NAME=SOURCE")
         if name in sources:
@@ -25,8 +33,13 @@ def parse_pairs(pairs: Iterable[str]) -> dict[str, str]:
 
 
 def gather(named: Mapping[str, str], channel_list: Path | None) -> dict[str, str]:
-    """The list's channels, then the `named` ones. One of the same name replaces the list's."""
-    return {**(read_m3u(channel_list) if channel_list else {}), **named}
+    """The list's channels, then the `named` ones. One of the same name replaces the list's.
+
+    Names without a source pick from the list, whose other channels are then left out.
+    """
+    picked = [name for name, source in named.items() if not source]
+    own = {name: source for name, source in named.items() if source}
+    return (read_m3u(channel_list, picked) if channel_list else {}) | own
 
 
 def describe_change(before: Mapping[str, object], after: Mapping[str, object]) -> str:

@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import UTC, datetime
 from typing import TypeVar
 
@@ -27,6 +28,8 @@ LOG_INTERVAL_S = 10
 Item = TypeVar("Item")
 
 log = logging.getLogger(__name__)
+# Where a process has several channels, the one that this thread works on.
+CHANNEL: ContextVar[str | None] = ContextVar("channel", default=None)
 
 
 class _Handler(logging.Handler):
@@ -44,12 +47,12 @@ class _Handler(logging.Handler):
 
     def format(self, record: logging.LogRecord) -> str:
         message = _SECRETS.sub(r"\1\2\3***", super().format(record))
-        level = record.levelname.lower()
+        level, channel = record.levelname.lower(), CHANNEL.get()
         if self.as_json:
             time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")
-            return json.dumps(
-                {"time": time, "level": level, "logger": record.name, "message": message}
-            )
+            fields = {"time": time, "level": level, "logger": record.name, "message": message}
+            return json.dumps(fields | ({"channel": channel} if channel else {}))
+        message = f"{channel}: {message}" if channel else message
         # A name from the network must not break the line, or steer the terminal.
         line = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
         return f"rrvq: {line}" if record.levelno <= logging.INFO else f"rrvq: {level}: {line}"
@@ -104,7 +107,8 @@ def is_for_a_terminal() -> bool:
 def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
     """Yield the items, showing a bar on a terminal and a line now and then elsewhere."""
     console = Console(stderr=True)
-    if console.is_terminal and is_for_a_terminal():
+    # A terminal has room for one bar.
+    if console.is_terminal and is_for_a_terminal() and not CHANNEL.get():
         columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
         with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
             yield from bar.track(items, total, description=label.replace("[", r"\["))

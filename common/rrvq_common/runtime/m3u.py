@@ -7,20 +7,22 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import unquote
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.notation import is_bare_address
+from rrvq_common.notation import did_you_mean
 from rrvq_common.runtime.text_file import read_text
 from rrvq_common.sources.source_spec import parse_header, parse_source, scheme_advice, with_choices
 
 # A quoted value may hold commas, and so may the name after the first comma outside quotes.
 _ATTRIBUTE = r"""([\w-]+)\s*=\s*(?:"([^"]*)"|'([^']*)'(?=[\s,]|\Z)|[“„]([^“”]*)[“”]|([^\s,"]*))"""
 _EXTINF = re.compile(
-    rf"#EXTINF\s*:?\s*[-+]?[\d.]*+(?P<attributes>(?:[\s,]*+(?=[\w-]++\s*=\s*[\"'“„])(?>{_ATTRIBUTE})"
+    r"#EXTINF\s*:?\s*(?P<length>[-+]?[\d.]*+)"
+    rf"(?P<attributes>(?:[\s,]*+(?=[\w-]++\s*=\s*[\"'“„])(?>{_ATTRIBUTE})"
     rf"|\s*+(?>{_ATTRIBUTE})|\s*+[\w-]++(?=\s+[\w-]+=))*+)\s*(?P<comma>,?)(?P<name>.*)",
     re.IGNORECASE,
 )
@@ -32,112 +34,133 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class _Entry:
-    """What the lines before an address say about it. `line` is that of its #EXTINF."""
+    """A channel's lines: the number of its #EXTINF, what that says, its options and its address."""
 
     line: int = 0
     name: str = ""
-    source: str = ""
     is_radio: bool = False
-    program: str = ""
-    headers: list[tuple[str, str]] = field(default_factory=list)
+    has_length: bool = False
+    options: dict[str, str] = field(default_factory=dict)
+    address: str = ""
+    address_line: int = 0
 
 
-def read_m3u(path: Path) -> dict[str, str]:
-    """The sources of a list's TV channels, by name and in its order.
+def read_m3u(path: Path, picked: Sequence[str] = ()) -> dict[str, str]:
+    """The sources of a list's TV channels, or of the `picked` ones, by name and in its order.
 
     No error repeats an address in full, as it may hold a password.
     """
     # Players take a plain .m3u for Windows' Western encoding unless it is Unicode.
     text = read_text(path, otherwise="cp1252")
     try:
-        entries = list(_entries(text, path.absolute().parent))
-        sources = _by_name([entry for entry in entries if not entry.is_radio])
+        entries = list(_entries(text))
+        chosen = _picked(entries, picked) if picked else [e for e in entries if not e.is_radio]
+        sources = _by_name(chosen, path.absolute().parent)
     except RrvqError as error:
         raise RrvqError(f"{path}: {error}") from None
-    if radios := sum(entry.is_radio for entry in entries):
+    if not picked and (radios := len(entries) - len(chosen)):
         log.info("%s: radio channels are left out (%d)", path, radios)
     if not sources:
         raise RrvqError(f"{path} lists no TV channel")
     return sources
 
 
-def _entries(text: str, folder: Path) -> Iterator[_Entry]:
-    entry = _Entry()
+@contextmanager
+def _at(line: int) -> Iterator[None]:
+    try:
+        yield
+    except RrvqError as error:
+        raise RrvqError(f"line {line}: {error}") from None
+
+
+def _entries(text: str) -> Iterator[_Entry]:
+    entry, commented_out = _Entry(), False
     for number, line in enumerate(map(str.strip, text.split("\n")), 1):
         if line.upper().startswith(_HLS_TAGS):
             raise RrvqError("this is one channel's HLS playlist: give it as --channel NAME=SOURCE")
-        is_title = line.upper().startswith("#EXTINF")
-        if is_title:
-            _refuse_unfinished(entry)
-        try:
-            if is_title:
-                entry.line = number
-                _read_title(line, entry)
-            elif option := _VLC_OPTION.fullmatch(line):
-                _read_option(option[1].lower(), option[2], entry)
-            elif re.match(r"#+\s*\w+://", line):
-                # With its address commented out, the whole entry is meant to be.
-                entry.source = line
-            elif line and not line.startswith("#"):
-                yield _finished(entry, number, line, folder)
+        if line.upper().startswith("#EXTINF"):
+            if entry.line:
+                _refuse_unfinished(entry, commented_out=commented_out)
                 entry = _Entry()
-        except RrvqError as error:
-            raise RrvqError(f"line {number}: {error}") from None
-        if is_title and entry.source:
-            entry = _Entry(number)
-            _read_title(line, entry)
-    _refuse_unfinished(entry)
+            entry.line, commented_out = number, False
+            with _at(number):
+                _read_title(line, entry)
+        elif option := _VLC_OPTION.fullmatch(line):
+            entry.options[option[1].lower()] = option[2]
+        elif re.match(r"#+\s*\w+://", line):
+            commented_out = True
+        elif line and not line.startswith("#"):
+            entry.address, entry.address_line, entry.line = line, number, entry.line or number
+            with _at(number):
+                entry.name = entry.name or parse_source(line.partition("|")[0]).name
+            yield entry
+            entry = _Entry()
+    _refuse_unfinished(entry, commented_out=commented_out)
 
 
-def _refuse_unfinished(entry: _Entry) -> None:
-    if entry.line and not entry.source:
+def _refuse_unfinished(entry: _Entry, *, commented_out: bool) -> None:
+    """With its address commented out, the whole entry is meant to be."""
+    if entry.line and not commented_out:
         raise RrvqError(f"line {entry.line}: no address follows the channel {entry.name!r}")
 
 
 def _read_title(line: str, entry: _Entry) -> None:
     found = _EXTINF.fullmatch(line)
     assert found is not None
-    if found["name"].count('"') % 2 and not found["comma"]:
-        raise RrvqError("a quotation mark is not closed")
+    if not found["comma"] and re.search('["=]', found["name"]):
+        raise RrvqError("a quotation mark is not closed, or no comma stands before the name")
     pairs = re.findall(_ATTRIBUTE, found["attributes"])
     attributes = {key.lower(): "".join(values).strip() for key, *values in pairs}
     name = found["name"].strip() or attributes.get("tvg-name") or attributes.get("tvg-id", "")
-    # Both ends must come to the same name, whichever editor saved their copy of the list.
-    entry.name = unicodedata.normalize("NFC", " ".join(name.split()))
+    entry.name = _normalised(name)
     entry.is_radio = attributes.get("radio", "").lower() in ("true", "1", "yes")
+    entry.has_length = bool(re.match(r"[0.]*[1-9]", found["length"]))
 
 
-def _read_option(key: str, value: str, entry: _Entry) -> None:
-    if key == "program":
-        entry.program = value
-    elif key in _VLC_HEADERS:
-        entry.headers.append(parse_header(f"{_VLC_HEADERS[key]}: {value}"))
+def _normalised(name: str) -> str:
+    """Both ends must come to the same name, whichever editor saved their copy of the list."""
+    return unicodedata.normalize("NFC", " ".join(name.split()))
 
 
-def _finished(entry: _Entry, number: int, address: str, folder: Path) -> _Entry:
-    if entry.is_radio:
-        return entry
-    if address.lower().startswith(("http://", "https://")):
+def _picked(entries: list[_Entry], names: Sequence[str]) -> list[_Entry]:
+    known, wanted = {entry.name for entry in entries}, list(map(_normalised, names))
+    for name in wanted:
+        if name not in known:
+            raise RrvqError(f"it has no channel {name!r}{did_you_mean(name, known)}")
+    return [entry for entry in entries if entry.name in wanted]
+
+
+def _source_of(entry: _Entry, folder: Path) -> str:
+    address, options = entry.address, entry.options
+    headers = [f"{name}: {options[key]}" for key, name in _VLC_HEADERS.items() if key in options]
+    if is_web := address.lower().startswith(("http://", "https://")):
         # Kodi's way to give headers.
-        address, _, headers = address.partition("|")
-        for header in filter(None, headers.split("&")):
-            entry.headers.append(parse_header(unquote(header.replace("=", ":", 1))))
-    if entry.program and not re.search("[#&,]program=", address):
-        address += f"#program={entry.program}"
+        address, _, rest = address.partition("|")
+        headers += [unquote(each.replace("=", ":", 1)) for each in rest.split("&") if each]
+    if "program" in options and not re.search("[#&,]program=", address):
+        address += f"#program={options['program']}"
     source = parse_source(address)
-    if source.scheme is None:
-        path = os.path.join(folder, os.path.expanduser(source.location))
-        if not os.path.exists(path):
-            advice = scheme_advice(source.location) if is_bare_address(source.location) else ""
-            raise RrvqError(f"this is neither a stream's URL nor a file that exists{advice}")
-        address = address if address.startswith("file:") else os.path.join(folder, address)
-    elif entry.headers and source.scheme in ("http", "https"):
-        address = with_choices(address, headers=tuple(entry.headers))
-    entry.line, entry.name, entry.source = entry.line or number, entry.name or source.name, address
-    return entry
+    if is_web:
+        # A server that is down must be an outage of a channel, and no mistake in the list.
+        live = not entry.has_length
+        return with_choices(address, headers=tuple(map(parse_header, headers)), live=live)
+    if source.scheme in ("udp", "rtp"):
+        from rrvq_common.sources.udp.sockets import parse_address
+
+        parse_address(source.location)
+    if source.scheme:
+        return address
+    if not os.path.exists(os.path.join(folder, os.path.expanduser(source.location))):
+        advice = scheme_advice(source.location)
+        raise RrvqError(f"this is neither a stream's URL nor a file that exists{advice}")
+    return (
+        address
+        if address.startswith("file:")
+        else os.path.join(folder, os.path.expanduser(address))
+    )
 
 
-def _by_name(entries: list[_Entry]) -> dict[str, str]:
+def _by_name(entries: list[_Entry], folder: Path) -> dict[str, str]:
     """An entry may be repeated, as in a second group. But a name means one stream.
 
     Numbering the namesakes would give a channel's past results to another when the order changes.
@@ -146,12 +169,11 @@ def _by_name(entries: list[_Entry]) -> dict[str, str]:
 
     namesakes: dict[str, dict[str, int]] = defaultdict(dict)
     for entry in entries:
-        try:
-            check_name("channel", entry.name)
-        except RrvqError as error:
-            raise RrvqError(f"line {entry.line}: {error}") from None
         lines = namesakes[entry.name]
-        lines.setdefault(entry.source, entry.line)
+        with _at(entry.address_line):
+            lines.setdefault(_source_of(entry, folder), entry.line)
+        with _at(entry.line):
+            check_name("channel", entry.name)
         if len(lines) > 1:
             first, second = lines.values()
             raise RrvqError(

@@ -16,6 +16,11 @@ from rrvq_common.sources.source_spec import parse_header
 HEADEND_DB = "sqlite:///rrvq-headend.db"
 RECEIVER_DB = "sqlite:///rrvq-receiver.db"
 MAX_DISK_MB = 1000
+# A headend lets a receiver have 32 calls, of which its uploads need two.
+MOST_AT_ONCE = 30
+# For each channel. Digests are never left out, and with the results they take about 3 kbit/s at 30
+# frames a second.
+LEAST_KBPS = 5
 
 
 Command = Callable[..., Any]
@@ -46,7 +51,6 @@ scheme_options = _group(
     ),
 )
 
-# Digests are never left out, and with the results they take about 3 kbit/s at 30 frames a second.
 copy_option = click.option(
     "--copy",
     is_flag=True,
@@ -54,7 +58,7 @@ copy_option = click.option(
 )
 max_kbps_option = click.option(
     "--max-kbps",
-    type=click.FloatRange(5, 1e6),
+    type=click.FloatRange(LEAST_KBPS, 1e6),
     metavar="RATE",
     help="Cap the side channel, at 5 or more. Maps get coarser and intervals wider.",
 )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import logging
+import os
 import queue
 import signal
+import threading
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -31,10 +33,15 @@ class Reloader:
         # A signal handler may take no lock, and this queue is made for that.
         self._calls: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._asked = self.ended = False
+        self._had_terminal = os.isatty(2)
 
     @contextmanager
     def listening(self) -> Iterator[Reloader]:
         """Enter it before the slow parts of a start, which SIGHUP would otherwise end."""
+        # Python lets only the main thread set a handler.
+        if threading.current_thread() is not threading.main_thread():
+            yield self
+            return
         before = signal.signal(signal.SIGHUP, self._ask)
         try:
             yield self
@@ -43,13 +50,12 @@ class Reloader:
 
     def end_on_signals(self) -> None:
         """From now on SIGINT and SIGTERM set `ended`."""
-
-        def end(*_: object) -> None:
-            self.ended = True
-            self.wake()
-
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, end)
+            signal.signal(number, self.end)
+
+    def end(self, *_: object) -> None:
+        self.ended = True
+        self.wake()
 
     def wake(self) -> None:
         """End the `wait`. Safe in any thread, and in a signal handler."""
@@ -67,6 +73,11 @@ class Reloader:
             self._reload(take_up)
 
     def _ask(self, *_: object) -> None:
+        if self._had_terminal and not os.isatty(2):
+            # This one has its first meaning: the terminal has hung up. The shell may repeat it.
+            signal.signal(signal.SIGHUP, signal.SIG_IGN)
+            signal.raise_signal(signal.SIGTERM)
+            return
         self._asked = True
         self.wake()
 

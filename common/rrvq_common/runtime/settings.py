@@ -39,6 +39,15 @@ def key_of(param: click.Parameter) -> str:
     return max(param.opts, key=len).lstrip("-").replace("-", "_") + "s" * param.multiple
 
 
+class OneOrMore(click.Option):
+    """A repeatable option whose key also has a singular, for one value."""
+
+
+def keys_of_param(param: click.Parameter) -> tuple[str, ...]:
+    key = key_of(param)
+    return (key.removesuffix("s"), key) if isinstance(param, OneOrMore) else (key,)
+
+
 def variable_of(key: str) -> str:
     return _PREFIX + key.upper()
 
@@ -72,7 +81,9 @@ class Configured(Checked):
             "override it, and options override those.  [default: the file in RRVQ_CONFIG, if any]",
         )
         super().__init__(command, config)
-        self._settings = {key_of(each): each for each in self.params if key_of(each) in keys}
+        self._settings = {
+            key: each for each in self.params if key_of(each) in keys for key in keys_of_param(each)
+        }
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.meta[ARGUMENTS] = tuple(args)
@@ -99,18 +110,25 @@ class Configured(Checked):
     def _gather(self, ctx: click.Context, _: click.Parameter, file: str | None) -> None:
         table = self._read(Path(file)) if file else {}
         values: dict[str, Any] = {}
-        for key, param in self._settings.items():
+        for param in dict.fromkeys(self._settings.values()):
+            keys = keys_of_param(param)
+            # A variable overrides the file, and an empty one counts as unset.
+            texts = {key: os.environ.get(variable_of(key), "").strip() for key in keys}
+            given = [key for key in keys if texts[key]] or [key for key in keys if key in table]
+            if not given:
+                continue
+            key, text = given[0], texts[given[0]]
+            self._origins[param] = variable_of(key) if text else f"{file}: {self._section}.{key}"
+            folder, one = Path(file or "").absolute().parent, key != key_of(param)
             try:
-                # A variable overrides the file, and an empty one counts as unset.
-                if text := os.environ.get(variable_of(key), "").strip():
-                    self._origins[param] = variable_of(key)
-                    value = from_variable(param, text)
-                elif file and key in table:
-                    self._origins[param] = f"{file}: {self._section}.{key}"
-                    folder = Path(file).absolute().parent
-                    value = from_file(param, key, table[key], folder)
+                if len(given) > 1:
+                    raise RrvqError(f"does not go with {given[1]}")
+                if text:
+                    value = [text] if one else from_variable(param, text)
+                elif one:
+                    value = [_text(param, table[key])]
                 else:
-                    continue
+                    value = from_file(param, key, table[key], folder)
             except RrvqError as error:
                 raise click.UsageError(f"{self._origins[param]}: {error}") from None
             values[param.name or key] = value
@@ -169,7 +187,8 @@ def from_variable(param: click.Parameter, text: str) -> str | list[str]:
 def from_file(param: click.Parameter, key: str, value: object, folder: Path) -> str | list[str]:
     """An option's value from a TOML file, as the command line would give it.
 
-    Relative paths start from `folder`. A repeatable NAME=VALUE option is a table.
+    Relative paths start from `folder`. A repeatable NAME=VALUE option is a table, or a list of
+    names alone.
     """
     if not param.multiple:
         return _single(param, key, value, folder)
@@ -178,6 +197,8 @@ def from_file(param: click.Parameter, key: str, value: object, folder: Path) -> 
         return [_single(param, key, each, folder) for each in values]
     if isinstance(value, str) and value.lower().endswith((".m3u", ".m3u8")):
         raise RrvqError("must be a table: an M3U list goes under the key channel_list")
+    if isinstance(value, list) and value and "=" not in str(value):
+        return [_text(param, each) for each in value]
     if not isinstance(value, dict) or not value:
         raise RrvqError('must be a table, with lines such as one = "udp://239.1.1.1:1234"')
     pairs = []

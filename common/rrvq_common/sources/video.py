@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Self
 
@@ -60,6 +60,10 @@ class Video:
         else:
             self._ticks_left = duration_s * CLOCK_HZ
 
+    def tune_in(self, patience_s: float) -> None:
+        """Begin with the first picture, if it comes so soon. Otherwise the whole wait is a loss."""
+        self._events = _tuned_in(self._events, patience_s)
+
     def on_close(self, release: Callable[[], object]) -> None:
         self._resources.callback(release)
 
@@ -102,3 +106,19 @@ class Video:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def _tuned_in(
+    events: Generator[Picture | SignalLoss], patience_s: float
+) -> Generator[Picture | SignalLoss]:
+    losses: list[SignalLoss] = []
+    with closing(events):
+        for event in events:
+            if isinstance(event, Picture):
+                yield event
+                break
+            losses.append(event)
+            if event.until_s - losses[0].since_s >= patience_s:
+                yield from losses
+                break
+        yield from events

@@ -9,7 +9,7 @@ import click
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime import options
-from rrvq_common.runtime.lineup import parse_pairs
+from rrvq_common.runtime.lineup import given, parse_pairs
 from rrvq_common.runtime.options import channel_list_option, metrics_options, scheme_options
 from rrvq_common.runtime.parameters import Address, Duration
 from rrvq_common.runtime.reloading import Reloader
@@ -21,10 +21,11 @@ _DAYS = Duration(0, 36_500, unit_s=86_400)
 
 
 def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
-    if not pairs and not ctx.params["channel_list"]:
+    listed = bool(given(ctx, "channel_list"))
+    if not pairs and not listed:
         raise click.MissingParameter(ctx=ctx, param=param)
     try:
-        return parse_pairs(pairs)
+        return parse_pairs(pairs, listed=listed)
     except RrvqError as error:
         raise click.BadParameter(str(error)) from None
 
@@ -37,7 +38,8 @@ def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...])
     metavar="NAME=SOURCE",
     multiple=True,
     callback=_sources,
-    help="A channel and its reference stream. Repeat it for more channels.",
+    help="A channel and its reference stream. Repeat it for more channels. A NAME alone picks "
+    "from --channels.",
 )
 @click.option(
     "--listen",
@@ -111,7 +113,7 @@ def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...])
 @scheme_options
 @metrics_options
 @click.pass_context
-def headend(ctx: click.Context, /, **given: Any) -> None:
+def headend(ctx: click.Context, /, **chosen: Any) -> None:
     """Serve the reduced reference of channels, and collect the receivers' results.
 
     SIGHUP takes up changed channels, policy and certificate.
@@ -120,4 +122,4 @@ def headend(ctx: click.Context, /, **given: Any) -> None:
         quieten_grpc()
         from rrvq_headend.service import HeadendSettings, run_headend
 
-        run_headend(HeadendSettings(**given), reloader)
+        run_headend(HeadendSettings(**chosen), reloader)

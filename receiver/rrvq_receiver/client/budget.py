@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 
 # The cap holds on average over stretches of a few times this length.
 DEPTH_S = 3
@@ -14,28 +15,44 @@ _MARGIN = 0.88
 _LEAST_DETAIL = 0.5
 
 
+class Credit:
+    """A connection's credit in bytes, as a token bucket. Its channels' threads share it."""
+
+    def __init__(self, max_kbps: float | None = None) -> None:
+        self.capped = max_kbps is not None
+        self.rate = math.inf if max_kbps is None else _MARGIN * max_kbps * 1000 / 8
+        # The credit begins below zero, to pay for opening the connection.
+        self.bytes = -float(_OPENING_BYTES)
+        # How many channels earn it at present.
+        self.channels = 1
+        self._lock = threading.Lock()
+
+    def add(self, size: float) -> None:
+        if self.capped:
+            with self._lock:
+                self.bytes = min(self.bytes + size, self.rate * DEPTH_S)
+
+
 class Budget:
-    """The side channel's credit in bytes, as a token bucket.
+    """A channel's use of the side channel. What one leaves of a shared `credit`, others may spend.
 
     Without a cap it affords everything. While `shedding`, no map is fetched.
     """
 
-    def __init__(self, max_kbps: float | None = None) -> None:
-        self._rate = math.inf if max_kbps is None else _MARGIN * max_kbps * 1000 / 8
-        # The credit begins below zero, to pay for opening the connection.
-        self._credit = -float(_OPENING_BYTES)
+    def __init__(self, credit: Credit | float | None = None) -> None:
+        """A number is the cap in kbit/s of a credit of its own."""
+        self._credit = credit if isinstance(credit, Credit) else Credit(credit)
         self.shedding = False
-        self.capped = max_kbps is not None
+        self.capped = self._credit.capped
 
     def earn(self, duration_s: float) -> None:
-        if self.capped:
-            self._credit = min(self._credit + self._rate * duration_s, self._rate * DEPTH_S)
+        self._credit.add(self._rate * duration_s)
 
     def spend(self, size: float) -> None:
-        self._credit -= size
+        self._credit.add(-size)
 
     def affords(self, size: float) -> bool:
-        return not self.capped or self._credit >= size
+        return not self.capped or self._credit.bytes >= size
 
     @property
     def loan(self) -> float:
@@ -44,4 +61,9 @@ class Budget:
 
     def detail(self, owed: float) -> float:
         """How finely to measure: 1 while a second's credit is spare, and less as that runs out."""
-        return min(1, max(_LEAST_DETAIL, (self._credit - owed) / self._rate)) if self.capped else 1
+        spare_s = (self._credit.bytes - owed) / self._credit.rate
+        return min(1, max(_LEAST_DETAIL, spare_s)) if self.capped else 1
+
+    @property
+    def _rate(self) -> float:
+        return self._credit.rate / self._credit.channels

@@ -19,7 +19,7 @@ from rrvq_common.reference.scheme import Scheme
 from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_common.v1.reference_pb2_grpc import ReferenceStub
 from rrvq_receiver.client import answers
-from rrvq_receiver.client.budget import FRAMING_BYTES, Budget
+from rrvq_receiver.client.budget import FRAMING_BYTES, Budget, Credit
 from rrvq_receiver.client.connection import (
     RETRY_INTERVAL_S,
     is_out_of_date,
@@ -41,6 +41,10 @@ _LOOK_EVERY_S = 0.1
 log = logging.getLogger(__name__)
 
 Pending = Future[pb.Answer | None]
+
+
+class UnknownChannel(RrvqError):
+    """The headend takes this receiver's calls, but has no such channel."""
 
 
 class _Call:
@@ -106,18 +110,20 @@ class Link:
     `scheme` is None while the headend is out of reach. `epoch` counts the calls that worked.
 
     With the connection's `address` it can find out whether that fails for want of TLS. Once
-    `hurried`, it waits less for an answer, and does not call a lost headend again.
+    `hurried`, it waits less for an answer, and does not call a lost headend again. Unless
+    `strict`, it takes a refusal at the start like a later one, and calls again.
     """
 
     def __init__(
         self,
         connection: grpc.Channel | None,
         channel: str,
-        max_kbps: float | None = None,
+        max_kbps: Credit | float | None = None,
         *,
         encrypted: bool = False,
         address: str | None = None,
         hurried: Callable[[], bool] = lambda: False,
+        strict: bool = True,
     ) -> None:
         self.budget = Budget(max_kbps)
         self.scheme: Scheme | None = None
@@ -138,7 +144,7 @@ class Link:
         self._stalled_since = 0.0
         if connection is not None:
             self._dial(connection)
-            self._greet(strict=True)
+            self._greet(strict=strict)
 
     def poll(self) -> None:
         """Find the way back to a lost headend, without waiting for it."""
@@ -223,7 +229,8 @@ class Link:
             if not self._arrives(self._greeting, ANSWER_TIMEOUT_S):
                 self.drop("it does not answer")
             elif cause := mistake(self._call.code, self._call.details):
-                raise RrvqError(cause)
+                unknown = self._call.code == grpc.StatusCode.NOT_FOUND
+                raise (UnknownChannel if unknown else RrvqError)(cause)
             elif strict and self._wants_tls(self._call):
                 raise RrvqError("the headend uses TLS: give its certificate with --ca")
             elif answer := self.wait(self._greeting):

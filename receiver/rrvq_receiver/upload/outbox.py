@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import grpc
 
@@ -13,7 +14,7 @@ from rrvq_common.clock import Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import MAX_BATCH_BLOCKS, START_RANGE, check_name, map_blocks
 from rrvq_common.results.second import Second
-from rrvq_common.storage.store import Pending, Store
+from rrvq_common.storage.store import Pending, Store, Upload
 from rrvq_common.v1.results_pb2 import UploadRequest
 from rrvq_common.v1.results_pb2_grpc import ResultsStub
 from rrvq_common.wire import channel_metadata
@@ -32,6 +33,8 @@ BATCH_SECONDS = 250
 # A line of 64 kbit/s carries this well within the call's time.
 BATCH_BYTES = 1 << 17
 RETRY_REFUSED_S = 3600
+# The outbox is read a batch's worth for each channel at a time, for up to so many channels.
+_MOST_CHANNELS_READ = 30
 
 
 class Outbox:
@@ -41,6 +44,7 @@ class Outbox:
     Without a connection it only saves. The store and the connection stay the caller's to close.
     With a `clock`, seconds come in its run time and are stored on the headend's. `hurried` tells
     whether the process has been asked to stop. Unless `threaded`, the caller has to call `upload`.
+    Any thread may `add`. `channel` is the usual one, and `gather_s` is the write buffer's.
     """
 
     def __init__(
@@ -54,12 +58,14 @@ class Outbox:
         clock: Clock | None = None,
         hurried: Callable[[], bool] = lambda: False,
         threaded: bool = True,
+        gather_s: float = 0,
     ) -> None:
         check_name("receiver", receiver)
         check_name("channel", channel)
         self._store = store
         self._receiver = receiver
         self._channel = channel
+        self._channels_read = 1
         self._interval_s = interval_s or INTERVAL_S
         self._closing = threading.Event()
         self._closed_at, self._close_s = float("inf"), CLOSE_TIMEOUT_S
@@ -70,7 +76,9 @@ class Outbox:
         self._acknowledged_up_to_id = 0
         self._clock = clock
         self._unsynced = Unsynced(store, receiver, clock) if clock and connection else None
-        self._buffer = WriteBuffer(channel, self._save, clock, follows_headend=bool(self._unsynced))
+        self._buffer = WriteBuffer(
+            self._save, clock, follows_headend=bool(self._unsynced), gather_s=gather_s
+        )
         # Keeps the clock from being set between choosing a second's time and saving it there.
         self._syncing = threading.Lock()
         self._problem: str | None = None
@@ -91,15 +99,20 @@ class Outbox:
         self._failed = failure is not None
         self.close()
 
-    def add(self, seconds: Sequence[Second]) -> None:
+    def add(self, seconds: Sequence[Second], channel: str | None = None) -> None:
         """Commit the seconds locally, or else keep them in memory. It never waits for the network.
 
         Only a live run goes on once seconds are lost: a file can be measured again.
         """
         with self._syncing:
-            self._buffer.add(seconds)
+            self._buffer.add(channel or self._channel, seconds)
         if self._buffer.lost and not self._clock:
             self.close()
+
+    def flush(self) -> None:
+        """Commit what has gathered, without waiting for the next `add`."""
+        with self._syncing:
+            self._buffer.flush()
 
     def close(self, timeout_s: float = CLOSE_TIMEOUT_S) -> None:
         """Upload what is left, for at most `timeout_s`. The rest waits for the next run.
@@ -131,11 +144,12 @@ class Outbox:
         most_s = HURRIED_TIMEOUT_S if self._hurried() else self._close_s
         return self._closed_at + min(self._close_s, most_s)
 
-    def _save(self, seconds: Sequence[Second], *, synced: bool, for_upload: bool) -> None:
+    def _save(self, seconds: Mapping[str, list[Second]], *, synced: bool, for_upload: bool) -> None:
         if self._unsynced and not synced:
-            self._unsynced.add(self._channel, seconds)
+            self._unsynced.add(seconds)
         else:
-            self._store.save(self._receiver, self._channel, seconds, for_upload=for_upload)
+            uploads = [Upload(self._receiver, *each) for each in seconds.items()]
+            self._store.save_many(uploads, for_upload=for_upload)
 
     def _left_over(self) -> bool:
         after_id = 0 if self._refused_up_to_id else self._acknowledged_up_to_id
@@ -177,10 +191,12 @@ class Outbox:
         self, pending: Callable[[int], list[Pending]], upload: Callable[[Sequence[Pending]], bool]
     ) -> None:
         while time.monotonic() < self._deadline:
-            entries = pending(BATCH_SECONDS)
-            batch = _first_batch(entries)
+            limit = BATCH_SECONDS * self._channels_read
+            entries = pending(limit)
+            channels = len({entry.channel for entry in entries})
+            self._channels_read = min(max(channels, 1), _MOST_CHANNELS_READ)
             # Chasing seconds that came in meanwhile would make many small, costly calls.
-            if not (batch and upload(batch)) or len(batch) == len(entries) < BATCH_SECONDS:
+            if not (entries and upload(entries)) or len(entries) < limit:
                 return
 
     def _pending(self, limit: int) -> list[Pending]:
@@ -201,36 +217,49 @@ class Outbox:
             if not self._unsynced.sync_some():
                 self._unsynced = None
 
-    def _upload_buffered(self, batch: Sequence[Pending]) -> bool:
-        """Upload a batch from memory, and return whether it was taken.
+    def _upload_buffered(self, entries: Sequence[Pending]) -> bool:
+        """Upload entries from memory, and return whether all were taken.
 
-        One that is refused waits for the disk, and is then treated like any other.
+        A batch that is refused waits for the disk, and is then treated like any other.
         """
-        call = self._send(batch, self._channel)
+        taken = [self._offer(batch, self._buffer.acknowledge) for batch in _batches(entries)]
+        if all(taken) and not self._refused_up_to_id:
+            self._problem = None
+        return all(taken)
+
+    def _upload(self, entries: Sequence[Pending]) -> bool:
+        """The marks move only after the last batch, as the channels' entries lie interleaved."""
+        unremoved: list[Pending] = []
+
+        def remove(batch: Sequence[Pending]) -> None:
+            try:
+                # If this fails the batch may be sent again in a later run, which changes nothing.
+                self._store.acknowledge(batch)
+            except RrvqError:
+                unremoved.extend(batch)
+
+        taken = [self._offer(batch, remove) for batch in _batches(entries)]
+        if unremoved:
+            self._acknowledged_up_to_id = entries[-1].id
+        if not all(taken):
+            # Sending it again at once would only hold up the rest.
+            if not self._refused_up_to_id:
+                self._refused_at = time.monotonic()
+            self._refused_up_to_id = entries[-1].id
+        elif not self._refused_up_to_id:
+            self._problem = None
+        return True
+
+    def _offer(self, batch: Sequence[Pending], taken: Callable[[Sequence[Pending]], None]) -> bool:
+        """False if the headend refuses this batch. Any other failure is raised."""
+        if time.monotonic() > self._deadline:
+            raise TimeoutError("time ran out")
+        call = self._send(batch, batch[0].channel)
         if call.code() == grpc.StatusCode.INVALID_ARGUMENT:
             self._problem = _describe(call)
             return False
         call.result()
-        self._buffer.acknowledge(batch)
-        self._problem = self._problem if self._refused_up_to_id else None
-        return True
-
-    def _upload(self, batch: Sequence[Pending]) -> bool:
-        call = self._send(batch, batch[0].channel)
-        if call.code() == grpc.StatusCode.INVALID_ARGUMENT:
-            # Sending it again at once would only hold up the rest.
-            if not self._refused_up_to_id:
-                self._refused_at = time.monotonic()
-            self._refused_up_to_id = batch[-1].id
-            self._problem = _describe(call)
-            return True
-        call.result()
-        try:
-            # If this fails the batch may be sent again in a later run, which changes nothing.
-            self._store.acknowledge(batch)
-        except RrvqError:
-            self._acknowledged_up_to_id = batch[-1].id
-        self._problem = self._problem if self._refused_up_to_id else None
+        taken(batch)
         return True
 
     def _send(self, batch: Sequence[Pending], channel: str, *, learn: bool = True) -> grpc.Future:
@@ -258,14 +287,24 @@ class Outbox:
         return call
 
 
+def _batches(entries: Sequence[Pending]) -> Iterator[Sequence[Pending]]:
+    """All the entries, in as few calls as may be. A call is about one channel."""
+    by_channel: dict[str, list[Pending]] = defaultdict(list)
+    for entry in entries:
+        by_channel[entry.channel].append(entry)
+    for waiting in by_channel.values():
+        while batch := _first_batch(waiting[:BATCH_SECONDS]):
+            yield batch
+            del waiting[: len(batch)]
+
+
 def _first_batch(entries: Sequence[Pending]) -> Sequence[Pending]:
-    """The leading entries that fit one call: one channel, and within the headend's limits."""
+    """The leading entries that are within the headend's limits for one call."""
     blocks = size = 0
     for index, entry in enumerate(entries):
         blocks += map_blocks(entry.message)
         size += entry.message.ByteSize()
-        full = blocks > MAX_BATCH_BLOCKS or size > BATCH_BYTES
-        if index and (full or entry.channel != entries[0].channel):
+        if index and (blocks > MAX_BATCH_BLOCKS or size > BATCH_BYTES):
             return entries[:index]
     return entries
 

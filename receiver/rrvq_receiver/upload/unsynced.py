@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import groupby
 
 import sqlalchemy as sa
 
@@ -18,7 +17,7 @@ from rrvq_common.clock import TOLERANCE_S, Clock
 from rrvq_common.results.codec import decode_second
 from rrvq_common.results.second import Second
 from rrvq_common.storage.schema import feeds, metadata, outbox
-from rrvq_common.storage.store import Store
+from rrvq_common.storage.store import Store, Upload
 
 # 2025: a clock that showed less had never been set.
 _EARLIEST_BOOT_S = 1_735_689_600
@@ -37,10 +36,14 @@ class Unsynced:
         # Cut short, so that the name with its clock stays within 200 characters.
         self._prefix = f"{receiver[:130]} (unchecked clock "
 
-    def add(self, channel: str, seconds: Sequence[Second]) -> None:
+    def add(self, seconds: Mapping[str, Sequence[Second]]) -> None:
+        """Commit each channel's seconds."""
         shift_s = self._clock.shift_s
         name = f"{self._prefix}{self._clock.boot} {self._clock.base_s + shift_s:.3f})"
-        self._store.save(name, channel, shifted(seconds, shift_s), for_upload=True)
+        uploads = [
+            Upload(name, channel, shifted(some, shift_s)) for channel, some in seconds.items()
+        ]
+        self._store.save_many(uploads, for_upload=True)
 
     def sync_some(self) -> bool:
         """Move a batch into the receiver's own results and outbox. False if none is left."""
@@ -77,9 +80,11 @@ class Unsynced:
 
     def _move(self, name: str, shift_s: int) -> None:
         entries = self._store.pending(name, _BATCH_SECONDS)
-        for channel, group in groupby(entries, lambda entry: entry.channel):
-            seconds = shifted([decode_second(entry.message) for entry in group], shift_s)
-            self._store.save(self._receiver, channel, seconds, for_upload=True)
+        uploads = [
+            Upload(self._receiver, entry.channel, shifted([decode_second(entry.message)], shift_s))
+            for entry in entries
+        ]
+        self._store.save_many(uploads, for_upload=True)
         if entries:
             # Only after the save: a crash between the two saves the same results again.
             self._store.acknowledge(entries)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import threading
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -39,6 +39,7 @@ class _Entry:
     """A waiting second, kept as a message since a map takes far less memory in one."""
 
     number: int
+    channel: str
     message: SecondResult
     stage: _Stage = _Stage.UNSYNCED
 
@@ -47,16 +48,22 @@ class WriteBuffer:
     """The seconds that are not yet in the local database.
 
     They can be uploaded from here, so seconds are `lost` only if that fails too. `save` gets
-    seconds in their final time, or else in run time, and whether to upload them.
+    each channel's seconds in their final time, or else in run time, and whether to upload them.
+    After a commit, seconds gather for `gather_s`, so that many channels share the next one.
     """
 
     def __init__(
-        self, channel: str, save: Callable[..., None], clock: Clock | None, *, follows_headend: bool
+        self,
+        save: Callable[..., None],
+        clock: Clock | None,
+        *,
+        follows_headend: bool,
+        gather_s: float = 0,
     ) -> None:
         self.lost = 0
         self.failing = False
         self.last_problem = ""
-        self._channel = channel
+        self._gather_s = gather_s
         self._save = save
         self._clock = clock
         self._follows_headend = follows_headend
@@ -70,12 +77,12 @@ class WriteBuffer:
         with self._lock:
             return sum(entry.stage is not _Stage.UPLOADED for entry in self._entries)
 
-    def add(self, seconds: Sequence[Second]) -> None:
+    def add(self, channel: str, seconds: Sequence[Second]) -> None:
         """Commit these and all earlier ones, as far as that can be done."""
         with self._lock:
             for second in seconds:
                 self._count += 1
-                self._entries.append(_Entry(self._count, encode_second(second)))
+                self._entries.append(_Entry(self._count, channel, encode_second(second)))
         if time.monotonic() >= self._resting_until_s:
             self.flush()
         with self._lock:
@@ -98,17 +105,19 @@ class WriteBuffer:
                 if self.failing:
                     log.info("results are saved again; %d seconds were lost", self.lost)
                 self.failing = False
+                self._resting_until_s = started_s + self._gather_s
 
     def pending(self, limit: int) -> list[Pending]:
         with self._lock:
             self._sync()
             due = (entry for entry in self._entries if entry.stage is _Stage.SYNCED)
-            return [Pending(e.number, self._channel, e.message) for e in islice(due, limit)]
+            return [Pending(e.number, e.channel, e.message) for e in islice(due, limit)]
 
     def acknowledge(self, batch: Sequence[Pending]) -> None:
+        numbers = {entry.id for entry in batch}
         with self._lock:
             for entry in self._entries:
-                if batch[0].id <= entry.number <= batch[-1].id:
+                if entry.number in numbers:
                     entry.stage = _Stage.UPLOADED
 
     def _sync(self) -> None:
@@ -123,11 +132,13 @@ class WriteBuffer:
     def _save_some(self) -> None:
         oldest = islice(self._entries, _SAVED_AT_ONCE)
         stage, alike = next(groupby(oldest, lambda entry: entry.stage))
-        seconds = [decode_second(entry.message) for entry in alike]
+        seconds: dict[str, list[Second]] = defaultdict(list)
+        for entry in alike:
+            seconds[entry.channel].append(decode_second(entry.message))
         self._save(
             seconds, synced=stage is not _Stage.UNSYNCED, for_upload=stage is not _Stage.UPLOADED
         )
-        for _ in seconds:
+        for _ in range(sum(map(len, seconds.values()))):
             self._entries.popleft()
 
     def _drop_oldest(self) -> None:

@@ -58,7 +58,7 @@ def test_a_live_home_keeps_its_latest_seconds_and_owns_up_to_the_rest(local, mon
     still = StillClock(monkeypatch, write_buffer)
     outbox = Outbox(local, "home", "one", None, clock=Clock(still.time, still.monotonic))
     with monkeypatch.context() as full:
-        full.setattr(local, "save", refuse)
+        full.setattr(local, "save_many", refuse)
         for offset in range(130):
             outbox.add([clean(offset)])
     assert caplog.text.count("the oldest are lost") == 1
@@ -80,7 +80,7 @@ def test_seconds_wait_in_memory_while_another_program_locks_the_file(local, capl
 
 def test_a_file_is_not_measured_on_once_seconds_are_lost(local, monkeypatch):
     monkeypatch.setattr(write_buffer, "MAX_SECONDS", 2)
-    monkeypatch.setattr(local, "save", refuse)
+    monkeypatch.setattr(local, "save_many", refuse)
     with Outbox(local, "home", "one", None) as outbox:
         outbox.add([clean(0), clean(1)])
         with pytest.raises(RrvqError, match="3 seconds of results are lost"):

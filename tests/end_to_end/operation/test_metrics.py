@@ -90,8 +90,8 @@ def test_counters_add_up_and_gauges_forget(tmp_path):
     telemetry, link = Telemetry(registry), Link(None, "one")
     frames = [SimpleNamespace(status=status) for status in (Status.DAMAGED, Status.MISSING) * 2]
     second = replace(damaged(0), score=2.5, metrics={"rtp_lost": 3, "bit_rate_kbps": 8})
-    with open_store(f"sqlite:///{tmp_path}/r.db") as store:
-        telemetry.follow(link, store, DiskLimit(store, None))
+    with open_store(f"sqlite:///{tmp_path}/r.db") as store, telemetry.watching("one", link):
+        telemetry.follow(store, DiskLimit(store, None))
         store.save("home", "one", [clean(0), clean(1)], for_upload=True)
         telemetry.add(second, frames)
         first = now(registry)

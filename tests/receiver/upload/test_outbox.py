@@ -70,7 +70,7 @@ def test_a_refused_batch_is_sent_again_after_an_hour(local, central, line, monke
 def test_seconds_in_memory_are_safe_only_once_the_headend_has_them(
     local, central, line, monkeypatch
 ):
-    monkeypatch.setattr(local, "save", refuse)
+    monkeypatch.setattr(local, "save_many", refuse)
     with Outbox(local, "home", "one", line) as out:
         out.add([clean(0)])
     assert central.load("home", "one") == [clean(0)]
@@ -121,13 +121,13 @@ class Disk:
     def save(self, seconds, *, synced, for_upload):
         if self.full:
             refuse()
-        self.saved += [(second.start - T0, for_upload) for second in seconds]
+        self.saved += [(second.start - T0, for_upload) for second in seconds["one"]]
 
 
 def test_only_what_was_acknowledged_from_memory_is_not_uploaded_again():
     disk = Disk()
-    buffer = write_buffer.WriteBuffer("one", disk.save, None, follows_headend=False)
-    buffer.add([clean(0), clean(1), clean(2)])
+    buffer = write_buffer.WriteBuffer(disk.save, None, follows_headend=False)
+    buffer.add("one", [clean(0), clean(1), clean(2)])
     buffer.acknowledge(buffer.pending(2))
     assert buffer.at_risk == 1
     disk.full = False
@@ -137,8 +137,8 @@ def test_only_what_was_acknowledged_from_memory_is_not_uploaded_again():
 
 def test_a_second_in_memory_gets_its_time_once_and_is_not_sent_before():
     clock = SimpleNamespace(checked=False, shift_s=0)
-    buffer = write_buffer.WriteBuffer("one", Disk().save, clock, follows_headend=True)
-    buffer.add([clean(0)])
+    buffer = write_buffer.WriteBuffer(Disk().save, clock, follows_headend=True)
+    buffer.add("one", [clean(0)])
     assert buffer.pending(9) == []
     for clock.shift_s in (100, 500):
         clock.checked = True

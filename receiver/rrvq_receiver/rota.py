@@ -1,4 +1,4 @@
-"""Decides which of a receiver's channels are watched when. It has no I/O and no clock."""
+"""Decides which of a receiver's channels are watched when. It is told the time."""
 
 from __future__ import annotations
 
@@ -71,8 +71,8 @@ class Rota:
             if place.problem:
                 place.ready_s, place.problem = -math.inf, None
         for name, shift in self.shifts.items():
-            if name not in kept:
-                shift.stop()
+            if name not in kept and not shift.stopped:
+                shift.finish()
 
     def tend(self, now_s: float, *, may_begin: bool = True) -> None:
         """Note the shifts that have ended, end the turns that are over, and fill the free seats."""
@@ -94,7 +94,7 @@ class Rota:
             n for n in going_on if self._began_s[n] <= due_s and self.shifts[n].live is not False
         ]
         for name in over[: max(wanted, 0)]:
-            self.shifts[name].stop()
+            self.shifts[name].finish()
 
     def _note_end(self, shift: Shift, now_s: float) -> None:
         name, error = shift.channel.name, shift.error

@@ -47,6 +47,14 @@ class Shift:
         if video := self._video:
             video.stop()
 
+    def finish(self) -> None:
+        """Stop, but only after the live input that has arrived by now."""
+        if (video := self._video) and video.live:
+            self.stopped = True
+            video.stop_after(0)
+        else:
+            self.stop()
+
     def _run(self) -> None:
         logs.CHANNEL.set(self.channel.name)
         try:
@@ -61,14 +69,13 @@ class Shift:
     def _watch(self, stack: ExitStack) -> None:
         orders = self._orders
         watch = Watch(self._agent, self.channel, stack, orders.away_s)
-        video = self._video = watch.video
-        self.live = video.live
-        if self.stopped:
-            return
-        if video.live:
+        if (video := watch.video).live:
             video.stop_after(orders.until_s - time.monotonic())
             if orders.away_s():
                 video.tune_in(TUNING_S)
+        self._video, self.live = video, video.live
+        if self.stopped:
+            return
         stack.callback(self._agent.outbox.flush)
         # A live channel can wait for the headend to get it. A file would be over by then.
         watch.call(strict=not video.live)

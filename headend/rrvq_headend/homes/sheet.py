@@ -67,17 +67,20 @@ def read_changes(
         if column in TERMS
     )
     with _blaming(str(path)):
-        if not rows:
-            raise RrvqError("it has headings, but no homes")
         dates = Dates(zone, date_order, None if date_order else order_of(days))
     names = Names(known)
     found: dict[str, tuple[int, Change]] = {}
     for line, cells in rows:
         with _blaming(f"{path}, line {line}"):
             change = _change(columns, cells, names, dates)
+            if len(cells) == 1 < len(columns) and change.name not in known:
+                log.warning("line %d is left out: %r is no home, and has no values", line, cells[0])
+                continue
             first, earlier = found.setdefault(change.name, (line, change))
             if earlier != change:
                 raise RrvqError(f"{change.name!r} is on line {first} too, with other values")
+    if not found:
+        raise RrvqError(f"{path} has headings, but no homes")
     return [change for _, change in found.values()]
 
 

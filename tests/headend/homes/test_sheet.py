@@ -42,6 +42,7 @@ def read(tmp_path_factory):
         "sep=;\nOur homes, by name;;\n;;\n" + LOCAL.replace("\r\n", ";;\r") + ";;\n \n",
         PLAIN.replace(",", ", ").replace("ü", "u\u0308"),
         PLAIN + PLAIN,
+        PLAIN + "\nTwo homes in all,,\n",
         PLAIN.replace("2027-02-01", "2/1/2027").replace("2027-01-31", "1/31/2027 12:00 AM"),
         PLAIN.replace("2027-02-01", "01/02/2027").replace("2027-01-31", "31/01/2027 0:00"),
         PLAIN.replace("2027-02-01", "1-Feb-27").replace("2027-01-31", '"January 31, 2027"'),

@@ -25,10 +25,11 @@ _KINDS = {Origin.DELIVERY: ledger.ERRORED, Origin.UPSTREAM: ledger.UPSTREAM}
 
 
 class Bad(NamedTuple):
-    """Bad seconds, and the severe ones among them, as sorted Unix times."""
+    """Bad seconds, and the severe ones among them, as sorted Unix times. Each has a cause."""
 
     seconds: np.ndarray
     severe: np.ndarray
+    causes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,7 @@ def grade(connection: sa.Connection, feed: Feed, policy: Policy, start: int, end
             break
     # A run that begins just before the end needs ten seconds to show what it is.
     hours = read_hours(connection, feed, first, end + RUN_S)
-    (errored, severe), delivery, upstream = sort_faults(hours.faults, policy)
+    (errored, severe, _), delivery, upstream = sort_faults(hours.faults, policy)
     unavailable = spans.both(outages(hours.measured, spans.of_seconds(severe)), hours.measured)
     runs = read_runs(connection, feed.id, start, end)
     contract = feed.contract(policy.zone)
@@ -124,7 +125,8 @@ def sort_faults(faults: Faults, policy: Policy) -> tuple[Bad, Bad, Bad]:
     vouched = (record["unmeasured_frames"] == 0) | (
         faulty * MILLION >= freeze_limit * record["frames"].astype(np.int64)
     )
-    no_signal = ledger.cause_of(states) == ledger.CAUSES.index(Cause.NO_SIGNAL)
+    causes = ledger.cause_of(states)
+    no_signal = causes == ledger.CAUSES.index(Cause.NO_SIGNAL)
     severe = (
         ((record["damaged_millionths"] >= damage_limit) & ~upstream)
         | ((record["frozen_millionths"] >= freeze_limit) & (vouched | upstream))
@@ -132,7 +134,7 @@ def sort_faults(faults: Faults, policy: Policy) -> tuple[Bad, Bad, Bad]:
     )
 
     def bad(chosen: np.ndarray) -> Bad:
-        return Bad(faults.starts[chosen], faults.starts[chosen & severe])
+        return Bad(faults.starts[chosen], faults.starts[chosen & severe], causes[chosen])
 
     of_delivery = bad(delivery)
     if policy.origins == (Origin.DELIVERY,):

@@ -116,21 +116,19 @@ class Home:
 
 def _runs(bad: Bad, open_time: np.ndarray, faults: Faults, losses: list[np.ndarray]) -> np.ndarray:
     """The runs of a `Home`. `losses` are the running totals of the faults' losses, from 0."""
-    if not len(bad.seconds):
+    if not len(bad.seconds) or not (is_open := spans.holds_sorted(open_time, bad.seconds)).any():
         return np.zeros((0, _CAUSES + 1), np.int64)
-    seconds, severe = (each[spans.holds_sorted(open_time, each)] for each in bad)
+    seconds, severe = bad.seconds[is_open], bad.severe[spans.holds_sorted(open_time, bad.severe)]
     # Ten seconds that are not bad end an incident, as they end unavailable time.
     edges = spans.of_seconds(seconds, RUN_S).reshape(-1, 2)
     # A packet is lost a little before the frame that it damages is shown.
     lost = np.searchsorted(faults.starts, edges - (1, 0))
     totals = [np.searchsorted(each, edges) for each in (seconds, severe)]
     totals += [each[lost] for each in losses]
-    runs = np.searchsorted(edges[:, 0], seconds, "right") - 1
-    early = seconds < edges[runs, 0] + TOGETHER_S
-    states = faults.records["state"][np.searchsorted(faults.starts, seconds[early])]
-    causes = np.zeros(len(edges), np.int64)
-    np.bitwise_or.at(causes, runs[early], 1 << ledger.cause_of(states))
-    return np.column_stack([edges, *(each[:, 1] - each[:, 0] for each in totals), causes])
+    counts = [each[:, 1] - each[:, 0] for each in totals]
+    late = seconds >= np.repeat(edges[:, 0] + TOGETHER_S, counts[0])
+    causes = np.bitwise_or.reduceat(np.where(late, 0, 1 << bad.causes[is_open]), totals[0][:, 0])
+    return np.column_stack([edges, *counts, causes])
 
 
 class ChannelIncidents:

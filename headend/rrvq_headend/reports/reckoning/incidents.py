@@ -175,6 +175,10 @@ class ChannelIncidents:
         involved[self._leaders[chosen[self._owners]]] = True
         return np.flatnonzero(involved)
 
+    def times(self, receiver: Whose) -> np.ndarray:
+        """The start and end of every run in those homes' incidents: int64 (runs, 2)."""
+        return self._runs[np.isin(self._leaders, self.involving(receiver)), :_BAD_S]
+
     def holding(self, receiver: str, second: int) -> int | None:
         """The leader of that home's incident at this Unix time."""
         own = np.array([home.feed.receiver == receiver for home in self._homes])[self._owners]

@@ -18,11 +18,11 @@ from rrvq_common.storage.homes import labels as read_labels
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports import local_time, spans
 from rrvq_headend.reports.policy import Policy
-from rrvq_headend.reports.reckoning.crowd import read_homes
 from rrvq_headend.reports.reckoning.figures import Figures, reckon
 from rrvq_headend.reports.reckoning.grading import Graded, grade
 from rrvq_headend.reports.reckoning.groups import CHANNEL, Group, group_rows
 from rrvq_headend.reports.reckoning.incidents import ChannelIncidents, Home, Incident
+from rrvq_headend.reports.reckoning.neighbours import find_incidents
 from rrvq_headend.reports.reckoning.playback import Playback
 from rrvq_headend.reports.reckoning.reading import Feed, count_set_aside, list_feeds
 from rrvq_headend.reports.reckoning.selection import Selection, check_labels, no_results
@@ -153,26 +153,18 @@ def _channel(
     periods: Mapping[int, tuple[int, int]],
     edges: np.ndarray | None,
 ) -> tuple[list[Row], ChannelIncidents]:
-    """One channel's incidents, and a row for each of its feeds that has a period.
-
-    The other homes are read too: they tell whose fault an incident was.
-    """
+    """One channel's incidents, and a row for each of its feeds that has a period."""
     starts, ends = zip(*(periods[feed.id] for feed in feeds if feed.id in periods), strict=True)
     start, end = min(starts), max(ends)
     maintenance = local_time.maintenance(policy, feeds[0].channel, start, end)
     open_time = spans.without(spans.of([(start, end)]), maintenance)
-    others = [feed for feed in feeds if feed.id not in periods]
-    homes = {
-        home.feed.id: home
-        for home in read_homes(connection, others, policy, (start, end), open_time)
-    }
-    rows = {}
+    rows, homes = {}, {}
     for feed in feeds:
         if period := periods.get(feed.id):
             graded = grade(connection, feed, policy, start, end)
             homes[feed.id] = Home.of(graded, open_time)
             rows[feed.id] = build_row(connection, graded, policy, period, maintenance, edges)
-    found = ChannelIncidents(connection, [homes[feed.id] for feed in feeds], policy.thresholds)
+    found = find_incidents(connection, feeds, homes, policy, open_time)
     counts = found.counts()
     return [replace(row, **counts[feed_id]._asdict()) for feed_id, row in rows.items()], found
 

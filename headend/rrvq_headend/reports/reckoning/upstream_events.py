@@ -39,7 +39,7 @@ class Witness:
 def number_events(connection: sa.Connection, channel: str, homes: Sequence[Witness]) -> np.ndarray:
     """A number for each run of each home, in that order. The runs of one event have the same."""
     runs = np.concatenate([home.runs for home in homes])
-    trouble = _recorded_trouble(connection, channel, runs)
+    trouble = recorded_trouble(connection, channel, runs)
     # Ten quiet seconds end an event, as they end a home's incident.
     events = spans.joined(trouble[0::2], trouble[1::2], RUN_S).reshape(-1, 2)
     numbers = np.concatenate([_match(home, trouble, events) for home in homes])
@@ -50,7 +50,7 @@ def number_events(connection: sa.Connection, channel: str, homes: Sequence[Witne
     return numbers
 
 
-def _recorded_trouble(connection: sa.Connection, channel: str, runs: np.ndarray) -> np.ndarray:
+def recorded_trouble(connection: sa.Connection, channel: str, runs: np.ndarray) -> np.ndarray:
     """The spans around these runs in which the headend's own input was damaged or absent."""
     found = []
     for start, end in spans.pairs(spans.union(runs + (-2 * SPREAD_S, 2 * SPREAD_S), DAY_S)):  # noqa: RUF005

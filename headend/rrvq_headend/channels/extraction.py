@@ -13,9 +13,10 @@ from rrvq_common.reference.scheme import Scheme
 from rrvq_common.results.settlement import ChannelState
 from rrvq_headend.channels.announcing import Extract
 from rrvq_headend.channels.signing import Signatures
+from rrvq_headend.channels.stillness import Stillness
 
-# The receivers' limits for a black and a still picture, here on a thin grid of single pixels.
-_BLACK_LEVEL, _BLACK_SHARE, _STILL_MSE = 24, 0.98, 0.25
+# The receivers' limits for a black picture, here on a thin grid of single pixels.
+_BLACK_LEVEL, _BLACK_SHARE = 24, 0.98
 _GRID_STEP = 16
 
 
@@ -32,19 +33,17 @@ class PixelExtractor:
         self._watch = watch
         self._signatures = signatures
         self._before = np.zeros((0, 0), np.uint8)
-        self._grid = self._before.astype(np.float32)
+        self._stillness = Stillness()
 
     def __call__(self, announced: Announced, picture: Picture) -> Extract:
         luma = eight_bit_luma(picture.luma, picture.bit_depth)
         grid = luma[::_GRID_STEP, ::_GRID_STEP].astype(np.float32)
-        motion, look = 0, ChannelState.WHOLE
+        motion, look = 0, ChannelState.STILL if self._stillness.push(grid) else ChannelState.WHOLE
         if self._before.shape == luma.shape:
             motion = to_level(motion_energy(luma, self._before))
-            change = (grid - self._grid).ravel()
-            look = ChannelState.STILL if change @ change <= _STILL_MSE * grid.size else look
         if np.count_nonzero(grid <= _BLACK_LEVEL) >= _BLACK_SHARE * grid.size:
             look = ChannelState.BLACK
-        self._before, self._grid = luma, grid
+        self._before = luma
         if self._watch:
             self._watch(announced, luma)
         if self._signatures:

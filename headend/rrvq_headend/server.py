@@ -8,7 +8,7 @@ import socket
 import threading
 from collections.abc import Coroutine, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import grpc
@@ -26,6 +26,7 @@ from rrvq_headend.channels.channel import Channel
 from rrvq_headend.channels.lineup import Lineup, Opened, Sources
 from rrvq_headend.channels.recorder import keeping_records
 from rrvq_headend.rpc import health
+from rrvq_headend.rpc.attendance import Attendance
 from rrvq_headend.rpc.committer import Committer
 from rrvq_headend.rpc.evidence_service import EvidenceService
 from rrvq_headend.rpc.gate import Gate
@@ -58,6 +59,7 @@ class Headend:
     channels: Lineup
     tls: KeyPair | None
     port: int = 0
+    attendance: Attendance = field(default_factory=Attendance)
 
 
 @contextmanager
@@ -108,7 +110,7 @@ def running(
             stack.enter_context(repeating("the database", database.probe, health.PROBE_EVERY_S))
             stack.enter_context(keeping_records(store, channels.recorders))
             committer = stack.enter_context(closing(Committer(store)))
-            results = ResultsService(channels, store, committer, limits)
+            results = ResultsService(channels, store, committer, limits, headend.attendance)
             services["Results"] = {"Upload": gate.guard(results.upload)}
             services["Evidence"] = {"Store": gate.guard(EvidenceService(store, limits).store)}
         if metrics is not None:

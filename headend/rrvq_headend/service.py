@@ -5,8 +5,8 @@ from __future__ import annotations
 import logging
 import resource
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -19,6 +19,9 @@ from rrvq_common.runtime.periodic import repeating
 from rrvq_common.runtime.reloading import Options, Reloader
 from rrvq_common.storage.retention import Retention
 from rrvq_common.storage.store import open_store
+from rrvq_headend.alarms.destinations import parse_destinations
+from rrvq_headend.alarms.judge import Judge
+from rrvq_headend.alarms.watch import Watch
 from rrvq_headend.auth.certificate import KeyPair
 from rrvq_headend.channels.lineup import Sources
 from rrvq_headend.reports.policy import Policy, load_policy
@@ -53,6 +56,8 @@ class HeadendSettings:
     report_days: float | None
     web: str | None
     policy: Path | None
+    webhooks: tuple[str, ...] = field(repr=False)
+    alertmanagers: tuple[str, ...] = field(repr=False)
     profile: str
     block: int | None
     projections: int | None
@@ -95,10 +100,12 @@ class Service:
             check_page(settings.web, **files, insecure=settings.insecure)
         self.policy: Policy = load_policy(settings.policy)
         self._sources = settings.read_channels()
+        destinations = parse_destinations(settings.webhooks, settings.alertmanagers)
         self._retention = Retention(settings.detail_days, settings.report_days)
         _allow_open_files()
         registry = self._serve_metrics(settings)
         self.store = stack.enter_context(open_store(settings.db))
+        after_serving = stack.enter_context(ExitStack())
         self.headend = stack.enter_context(
             running(
                 self._sources,
@@ -112,6 +119,9 @@ class Service:
             )
         )
         self._page = self._serve_page(settings)
+        self._alarms = self._watch_for_alarms(registry)
+        after_serving.callback(self._alarms.sign_off)
+        self._alarms.send_to(destinations)
         stack.enter_context(repeating("expiry of old results", self._expire, EXPIRE_EVERY_S))
 
     def take_up(self, options: Options) -> None:
@@ -121,9 +131,11 @@ class Service:
         if (tls is None) != (self._tls is None):
             raise RrvqError("turning TLS on or off takes a restart")
         sources = settings.read_channels()
+        destinations = parse_destinations(settings.webhooks, settings.alertmanagers)
         renew_page = self._page and self._page.prepare(policy, settings.certificate, settings.key)
         self.headend.channels.change(sources)
         self.headend.tls = tls
+        self._alarms.send_to(destinations)
         if renew_page:
             renew_page()
         if change := describe_change(self._sources, sources):
@@ -156,6 +168,16 @@ class Service:
                 insecure=settings.insecure,
             )
         )
+
+    def _watch_for_alarms(self, registry: CollectorRegistry | None) -> Watch:
+        database, attendance = self.store.database, self.headend.attendance
+        judge = Judge(database, attendance, self.headend.channels, lambda: self.policy)
+        watch = self._stack.enter_context(closing(Watch(database, judge, attendance.id)))
+        if registry:
+            from rrvq_headend.alarms.gauges import AlarmGauges
+
+            registry.register(AlarmGauges(watch))
+        return watch
 
     def _expire(self) -> None:
         if rows := self.store.expire(self._retention):

@@ -27,6 +27,10 @@ class Kind(StrEnum):
     BUDGET = "budget"
     TEST = "test"
 
+    @property
+    def is_upstream(self) -> bool:
+        return self in _OF_A_CHANNEL
+
 
 _OF_A_CHANNEL = {
     Kind.CHANNEL_DOWN: "is down",
@@ -67,7 +71,7 @@ class Alarm:
 
     @property
     def origin(self) -> Origin:
-        return Origin.UPSTREAM if self.kind in _OF_A_CHANNEL else Origin.DELIVERY
+        return Origin.UPSTREAM if self.kind.is_upstream else Origin.DELIVERY
 
     @property
     def severity(self) -> str:
@@ -91,7 +95,7 @@ class Alarm:
         """One line of plain text."""
         if self.kind is Kind.TEST:
             return "This is a test alarm"
-        if self.kind in _OF_A_CHANNEL:
+        if self.kind.is_upstream:
             return f"Channel {self.channel} {_OF_A_CHANNEL[self.kind]} upstream"
         one, several = _OF_HOMES[self.kind]
         count = len(self.channels)

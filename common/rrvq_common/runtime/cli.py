@@ -22,7 +22,7 @@ from rrvq_common.runtime.settings import SECTIONS, Configured, keys_of_param
 COMMAND_GROUP = "rrvq.commands"
 _SERVICES = (*SECTIONS, "web")
 # These commands work on the headend's database, and so take some of its settings.
-_BORROWERS = ("database", "home", "report", "token", "web")
+_BORROWERS = ("alarm", "database", "home", "report", "token", "web")
 _BORROWED = ("db", "policy", "log_format", "log_level")
 log = logging.getLogger(__name__)
 

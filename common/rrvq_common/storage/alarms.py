@@ -147,8 +147,10 @@ def _select(
         for key, receiver, channel, at in connection.execute(sa.select(alarm_feeds).where(theirs)):
             feeds[key][receiver, channel] = at
     return [
-        Alarm(
-            **row._asdict() | {"kind": Kind(row.kind), "labels": json.loads(row.labels)},
+        replace(
+            Alarm(**row._asdict()),
+            kind=Kind(row.kind),
+            labels=json.loads(row.labels),
             feeds=feeds[row.id],
         )
         for row in rows

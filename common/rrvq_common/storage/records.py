@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import zlib
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import sqlalchemy as sa
 
@@ -82,6 +82,29 @@ def read(connection: sa.Connection, channel: str, start: int, end: int) -> Recor
     for at, data in connection.execute(query):
         states[at - low : at - low + QUARTER_S] = _unpack(data)
     return Record(start, bytes(states[start - low : end - low]), first)
+
+
+def read_recent(
+    connection: sa.Connection, channels: Collection[str], start: int, end: int
+) -> dict[str, Record]:
+    """Many channels' records in one statement. Each is as long as asked for."""
+    low, older = start - start % QUARTER_S, records.alias()
+    first = sa.select(older.c.first).where(older.c.channel == records.c.channel)
+    query = sa.select(
+        records.c.channel,
+        records.c.start,
+        records.c.data,
+        first.order_by(older.c.start).limit(1).scalar_subquery(),
+    ).where(records.c.channel.in_(channels), records.c.start.between(low, end - 1))
+    states = {channel: bytearray(end - low) for channel in channels}
+    firsts = {}
+    for channel, at, data, earliest in connection.execute(query):
+        firsts[channel] = earliest
+        states[channel][at - low : at - low + QUARTER_S] = _unpack(data)
+    return {
+        channel: Record(start, bytes(own[start - low : end - low]), firsts.get(channel))
+        for channel, own in states.items()
+    }
 
 
 def settle_due(database: Database, now_s: float) -> int:

@@ -249,7 +249,6 @@ live_feeds = sa.Table(
     metadata,
     sa.Column("receiver", sa.String(MAX_NAME_CHARS), primary_key=True),
     sa.Column("channel", sa.String(MAX_NAME_CHARS), primary_key=True),
-    sa.Column("first", sa.BigInteger, nullable=False),
     sa.Column("last", sa.BigInteger, nullable=False),
     sa.Column("troubled", sa.BigInteger, nullable=False),
     sqlite_with_rowid=False,

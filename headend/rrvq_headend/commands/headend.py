@@ -16,7 +16,15 @@ from rrvq_common.runtime.reloading import Reloader
 from rrvq_common.wire import HEADEND_PORT, WEB_PORT, quieten_grpc
 from rrvq_headend.rpc.limits import Limits
 
-RELOADABLE = ("sources", "channel_list", "policy", "certificate", "key")
+RELOADABLE = (
+    "sources",
+    "channel_list",
+    "policy",
+    "certificate",
+    "key",
+    "webhooks",
+    "alertmanagers",
+)
 _DAYS = Duration(0, 36_500, unit_s=86_400)
 
 
@@ -108,7 +116,21 @@ def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...])
 @click.option(
     "--policy",
     type=click.Path(dir_okay=False, path_type=Path),
-    help="The contract's terms for the web page, in TOML.",
+    help="The contract's terms for alarms and the web page, in TOML.",
+)
+@click.option(
+    "--webhook",
+    "webhooks",
+    metavar="URL",
+    multiple=True,
+    help="Post a JSON object there when an alarm is raised, and when it clears. May be repeated.",
+)
+@click.option(
+    "--alertmanager",
+    "alertmanagers",
+    metavar="URL",
+    multiple=True,
+    help="Send alarms to the Prometheus Alertmanager there. May be repeated.",
 )
 @scheme_options
 @metrics_options
@@ -116,7 +138,7 @@ def _sources(ctx: click.Context, param: click.Parameter, pairs: tuple[str, ...])
 def headend(ctx: click.Context, /, **chosen: Any) -> None:
     """Serve the reduced reference of channels, and collect the receivers' results.
 
-    SIGHUP takes up changed channels, policy and certificate.
+    SIGHUP takes up changed channels, policy, certificate and destinations of alarms.
     """
     with Reloader(ctx, RELOADABLE).listening() as reloader:
         quieten_grpc()

@@ -1,4 +1,4 @@
-"""What a contract says: thresholds, targets, maintenance and penalties. See docs/policy.toml."""
+"""What a contract says: its targets, maintenance, penalties and alarms. See docs/policy.toml."""
 
 from __future__ import annotations
 
@@ -16,11 +16,13 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.notation import parse_moment
+from rrvq_common.results.alarm import Kind
 from rrvq_common.runtime.toml_file import read_toml
 
 # Decimals, so that a figure exactly on its limit meets it: 99.9 has no exact float.
 Percent = Annotated[Decimal, Field(ge=0, le=100)]
 Percentile = Annotated[Decimal, Field(ge=0, lt=100)]
+HoldOff = Annotated[int, Field(ge=1, le=3600)]
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 CauseName = Literal["transmission", "freeze", "no_signal", "compression", "source"]
 OriginName = Literal["delivery", "upstream"]
@@ -179,6 +181,54 @@ class Penalty(_Table):
         return code.strip().upper()
 
 
+class Mute(_Table):
+    """Kinds of alarm that are never raised on some channels. An empty list means all."""
+
+    kinds: tuple[Annotated[Kind, _ANY_CASE], ...] = ()
+    channels: tuple[str, ...] = ()
+
+
+class Alarms(_Table):
+    """How long a fault must last to raise an alarm, and what makes it clear."""
+
+    down_s: HoldOff = 5
+    black_s: HoldOff = 8
+    frozen_s: HoldOff = 8
+    no_signal_s: HoldOff = 5
+    # Receivers call every 5 s.
+    quiet_s: int = Field(12, ge=10, le=86_400)
+    damaged_s: HoldOff = 10
+    damaged_window_s: HoldOff = 60
+    first_signal_s: HoldOff = 60
+    clear_s: HoldOff = 5
+    many_homes: int = Field(10, ge=2)
+    burn_rate: Decimal = Field(Decimal(6), gt=0, le=10_000)
+    burn_window_s: int = Field(3600, ge=720, le=86_400)
+    mute: tuple[Mute, ...] = ()
+
+    @model_validator(mode="after")
+    def _reachable(self) -> Self:
+        if self.damaged_s > self.damaged_window_s:
+            raise ValueError(f"damaged_s is more than damaged_window_s, {self.damaged_window_s}")
+        return self
+
+    @property
+    def short_burn_window_s(self) -> int:
+        return self.burn_window_s // 12
+
+    @property
+    def look_back_s(self) -> int:
+        """How many of the latest seconds decide, with a minute for those that are late."""
+        holds_s = self.down_s, self.black_s, self.frozen_s, self.no_signal_s, self.first_signal_s
+        return max(*holds_s, self.damaged_window_s) + self.clear_s + 60
+
+    def mutes(self, kind: Kind, channel: str) -> bool:
+        return any(
+            kind in (each.kinds or (kind,)) and channel in (each.channels or (channel,))
+            for each in self.mute
+        )
+
+
 class Policy(_Table):
     """A contract's terms: which seconds count, their targets, and what a breach costs."""
 
@@ -195,6 +245,7 @@ class Policy(_Table):
     )
     maintenance: tuple[Maintenance, ...] = ()
     penalty: Penalty | None = None
+    alarms: Alarms = Field(default_factory=lambda: Alarms.model_validate({}))
 
     @field_validator("time_zone")
     @classmethod

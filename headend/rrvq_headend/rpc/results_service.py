@@ -14,6 +14,7 @@ from rrvq_common.results import codec
 from rrvq_common.storage.store import Store
 from rrvq_common.v1.results_pb2 import UploadReply, UploadRequest
 from rrvq_headend.channels.channel import Reference
+from rrvq_headend.rpc.attendance import Attendance
 from rrvq_headend.rpc.committer import Committer, weight
 from rrvq_headend.rpc.gate import Call, Refusal
 from rrvq_headend.rpc.limits import Limits
@@ -26,12 +27,18 @@ class ResultsService:
     """
 
     def __init__(
-        self, channels: Mapping[str, Reference], store: Store, committer: Committer, limits: Limits
+        self,
+        channels: Mapping[str, Reference],
+        store: Store,
+        committer: Committer,
+        limits: Limits,
+        attendance: Attendance,
     ) -> None:
         self._channels = channels
         self._store = store
         self._committer = committer
         self._limits = limits
+        self._attendance = attendance
 
     async def upload(self, call: Call) -> None:
         account = call.account
@@ -49,16 +56,20 @@ class ResultsService:
                 raise Refusal(StatusCode.INVALID_ARGUMENT, str(error)) from None
             finally:
                 account.worked_since(started_s)
-            if request.seconds:
-                account.seconds.spend(weight(request))
-                max_channels = self._limits.channels_per_receiver if account.name else None
-                # The receiver empties its outbox on the reply, so the reply must follow the commit.
-                await self._committer.commit(request, call.channel, max_channels)
-                if channel := self._channels.get(call.channel):
-                    for each in channel.renditions or (channel,):
-                        await each.thumbnails.keep(self._store, request.seconds)
+            with self._attendance.storing(request, call.channel):
+                if request.seconds:
+                    await self._keep(request, call)
         # An empty upload is answered too: that is how a receiver learns the headend's time.
         await call.write(UploadReply(time_ms=round(1000 * time.time())))
+
+    async def _keep(self, request: UploadRequest, call: Call) -> None:
+        call.account.seconds.spend(weight(request))
+        max_channels = self._limits.channels_per_receiver if call.account.name else None
+        # The receiver empties its outbox on the reply, so the reply must follow the commit.
+        await self._committer.commit(request, call.channel, max_channels)
+        if channel := self._channels.get(call.channel):
+            for each in channel.renditions or (channel,):
+                await each.thumbnails.keep(self._store, request.seconds)
 
     def _check(self, request: UploadRequest, call: Call) -> None:
         name = call.account.name

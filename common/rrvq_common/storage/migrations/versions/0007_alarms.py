@@ -84,7 +84,6 @@ def _presence() -> None:
         "live_feeds",
         sa.Column("receiver", sa.String(200), nullable=False),
         sa.Column("channel", sa.String(200), nullable=False),
-        sa.Column("first", sa.BigInteger, nullable=False),
         sa.Column("last", sa.BigInteger, nullable=False),
         sa.Column("troubled", sa.BigInteger, nullable=False),
         sa.PrimaryKeyConstraint("receiver", "channel", name="pk_live_feeds"),

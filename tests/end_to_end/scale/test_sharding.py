@@ -20,6 +20,8 @@ from rrvq_common.results.codec import encode_second
 from rrvq_common.storage import tokens
 from rrvq_common.storage.store import open_store
 from rrvq_common.v1 import reference_pb2 as pb
+from rrvq_common.v1.results_pb2 import EvidencePart
+from rrvq_common.v1.results_pb2_grpc import EvidenceStub
 from rrvq_headend.auth.certificate import KeyPair
 from rrvq_receiver.client.link import Link, connect
 from rrvq_receiver.upload.outbox import Outbox
@@ -127,6 +129,12 @@ def test_a_call_reaches_the_headend_of_its_channel(cluster, channel):
 def test_a_refusal_comes_through_with_its_cause(cluster, name, channel, cause):
     with pytest.raises(RrvqError, match=cause):
         Link(cluster.connection(name), channel)
+
+
+def test_evidence_reaches_a_headend(cluster):
+    part, metadata = EvidencePart(receiver="cleo"), wire.channel_metadata("one")
+    call = EvidenceStub(cluster.connection("cleo")).Store.future(part, metadata=metadata)
+    assert call.details() == "evidence is a clip or a picture"
 
 
 def test_a_token_writes_only_its_own_results_even_of_a_channel_that_has_no_route(cluster):

@@ -29,7 +29,7 @@ from rrvq_common.wire import HEADEND_PORT, name_in, quieten_grpc
 from rrvq_receiver.evidence.options import evidence_options, evidence_settings
 
 if TYPE_CHECKING:
-    from rrvq_receiver.settings import ChannelSettings
+    from rrvq_receiver.settings import AgentSettings, ChannelSettings
 
 UNNAMED_CHANNEL = "unnamed"
 RELOADABLE = ("source", "channels", "channel_list", "turn_s", "at_once")
@@ -170,20 +170,26 @@ def receiver(ctx: click.Context, /, **given: Any) -> None:
     several = given["source"] is None
     with Reloader(ctx, RELOADABLE if several else ()).listening() as reloader:
         quieten_grpc()
-        from rrvq_receiver.client.connection import read_token
         from rrvq_receiver.running import run_one, run_several
-        from rrvq_receiver.settings import AgentSettings, filled, read_lineup
+        from rrvq_receiver.settings import read_lineup
 
-        token = read_token(given["token_file"])
-        own = {"name": _own_name(given["name"], token), "evidence": evidence_settings(given)}
-        settings = filled(AgentSettings, given, **own, token=token)
+        settings = agent_settings(given)
         if several:
             run_several(settings, read_lineup(given), reloader, click.echo)
         else:
-            click.echo(run_one(settings, _only_channel(given), reloader).to_text())
+            click.echo(run_one(settings, only_channel(given), reloader).to_text())
 
 
-def _only_channel(given: Mapping[str, Any]) -> ChannelSettings:
+def agent_settings(given: Mapping[str, Any]) -> AgentSettings:
+    from rrvq_receiver.client.connection import read_token
+    from rrvq_receiver.settings import AgentSettings, filled
+
+    token = read_token(given["token_file"])
+    own = {"name": _own_name(given["name"], token), "evidence": evidence_settings(given)}
+    return filled(AgentSettings, given, **own, token=token)
+
+
+def only_channel(given: Mapping[str, Any]) -> ChannelSettings:
     from rrvq_common.sources.source_spec import parse_source
     from rrvq_receiver.settings import channel_settings
 

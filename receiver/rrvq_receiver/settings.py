@@ -14,7 +14,7 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import check_name
 from rrvq_common.runtime.lineup import gather, parse_pairs
 from rrvq_common.runtime.options import LEAST_KBPS, MOST_AT_ONCE
-from rrvq_common.sources.source_spec import parse_source, with_choices
+from rrvq_common.sources.source_spec import Source, parse_source, with_choices
 from rrvq_receiver.evidence.options import EvidenceSettings
 from rrvq_receiver.outputs import OutputPaths
 
@@ -54,6 +54,11 @@ class ChannelSettings:
     start_s: float | None = None
     duration_s: float | None = None
     outputs: OutputPaths = field(default_factory=OutputPaths)
+
+    @property
+    def parsed(self) -> Source:
+        choices = ("program", "flow", "interface", "live", "fec")
+        return parse_source(self.source, **{name: getattr(self, name) for name in choices})
 
 
 @dataclass(frozen=True)

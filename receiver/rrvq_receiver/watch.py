@@ -11,7 +11,6 @@ import click
 
 from rrvq_common.results.metrics import BETWEEN_TURNS
 from rrvq_common.results.second import Second
-from rrvq_common.sources.source_spec import parse_source
 from rrvq_common.sources.video import Video
 from rrvq_common.transport.tap import tapped
 from rrvq_receiver.agent import Agent
@@ -76,15 +75,9 @@ class Watch:
 
     def _open(self) -> Video:
         channel = self._channel
-        source = parse_source(
-            channel.source,
-            program=channel.program,
-            flow=channel.flow,
-            interface=channel.interface,
-            live=channel.live,
-            fec=channel.fec,
+        return open_received(
+            channel.parsed, self._has_renditions, channel.buffer_s, copy=channel.copy
         )
-        return open_received(source, self._has_renditions, channel.buffer_s, copy=channel.copy)
 
     def _keep(self, second: Second, frames: list[FrameResult]) -> None:
         if self.video.live and (away_s := self._away_s()):

@@ -32,6 +32,10 @@ log = logging.getLogger(__name__)
 CHANNEL: ContextVar[str | None] = ContextVar("channel", default=None)
 
 
+def without_secrets(text: str) -> str:
+    return _SECRETS.sub(r"\1\2\3***", text)
+
+
 class _Handler(logging.Handler):
     as_json = False
 
@@ -46,7 +50,7 @@ class _Handler(logging.Handler):
             self.handleError(record)
 
     def format(self, record: logging.LogRecord) -> str:
-        message = _SECRETS.sub(r"\1\2\3***", super().format(record))
+        message = without_secrets(super().format(record))
         level, channel = record.levelname.lower(), CHANNEL.get()
         if self.as_json:
             time = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds")

@@ -63,11 +63,7 @@ def serve_metrics(address: str, *, exposed: bool) -> Iterator[CollectorRegistry]
 
     Only `exposed` allows an address beyond loopback.
     """
-    if not (exposed or wire.is_loopback(address)):
-        raise RrvqError(
-            f"metrics on {address} would be open to anyone, without TLS: "
-            "give --expose-metrics on a network that you trust"
-        )
+    check_exposure(address, exposed=exposed)
     disable_created_metrics()
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
@@ -84,3 +80,11 @@ def serve_metrics(address: str, *, exposed: bool) -> Iterator[CollectorRegistry]
             yield registry
         finally:
             server.shutdown()
+
+
+def check_exposure(address: str, *, exposed: bool) -> None:
+    if not (exposed or wire.is_loopback(address)):
+        raise RrvqError(
+            f"metrics on {address} would be open to anyone, without TLS: "
+            "give --expose-metrics on a network that you trust"
+        )

@@ -16,21 +16,32 @@ _ADVISORY_LOCK = int.from_bytes(b"rrvq")
 _ALEMBIC = threading.Lock()
 
 
-def migrate(database: Database, *, create: bool) -> None:
-    """Upgrade in one transaction. Without `create`, another program's database is left alone."""
+def needs_migration(database: Database) -> bool:
+    """It only reads, and raises what `migrate` would of a schema that is not known."""
+    return not _state(database)[0]
+
+
+def _state(database: Database) -> tuple[bool, list[str], list[str]]:
+    """Whether it is up to date, its revision if it has one, and its tables."""
     # A file's name begins with its revision. Alembic is slow to import, and seldom has work.
     known = sorted(path.name[:4] for path in _FOLDER.glob("versions/[0-9]*.py"))
     with database.reading() as connection:
         tables = sa.inspect(connection).get_table_names()
         query = sa.text("SELECT version_num FROM alembic_version")
         current = list(connection.scalars(query)) if "alembic_version" in tables else []
-    if current == known[-1:]:
-        return
     if not set(current) <= set(known):
         raise RrvqError(
             f"the database {database.name} is from a newer version of rrvq or from another "
             f"program: its schema is {current[0]!r}, and this version knows up to {known[-1]!r}"
         )
+    return current == known[-1:], current, tables
+
+
+def migrate(database: Database, *, create: bool) -> None:
+    """Upgrade in one transaction. Without `create`, another program's database is left alone."""
+    is_current, current, tables = _state(database)
+    if is_current:
+        return
     if not current:
         if tables and not create:
             raise RrvqError(f"the database {database.name} is not one of rrvq's")

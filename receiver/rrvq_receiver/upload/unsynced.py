@@ -20,7 +20,7 @@ from rrvq_common.storage.schema import feeds, metadata, outbox
 from rrvq_common.storage.store import Store, Upload
 
 # 2025: a clock that showed less had never been set.
-_EARLIEST_BOOT_S = 1_735_689_600
+EARLIEST_BOOT_S = 1_735_689_600
 _BATCH_SECONDS = 250
 _CLOCK = re.compile(r"(?P<boot>\w+) (?P<base>-?[\d.]+)\)(?P<shift>[+-]\d+)?")
 log = logging.getLogger(__name__)
@@ -109,7 +109,7 @@ def true_shift_s(clock: Clock, boot: str, base_s: float) -> int | None:
     # The steady clock did not survive the reboot, so only a local clock that is right now can
     # vouch for these seconds.
     keeps_time = abs(clock.shift_s) <= TOLERANCE_S
-    return 0 if keeps_time and _EARLIEST_BOOT_S < base_s < true_base_s else None
+    return 0 if keeps_time and EARLIEST_BOOT_S < base_s < true_base_s else None
 
 
 def shifted(seconds: Sequence[Second], shift_s: int) -> list[Second]:

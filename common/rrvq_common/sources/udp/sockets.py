@@ -132,7 +132,7 @@ def open_socket(address: Address, *, borrowed: bool = False) -> socket.socket:
     local, index = _interface(address)
     udp = socket.socket(_family(address.host), socket.SOCK_DGRAM)
     try:
-        _enlarge_buffer(udp)
+        enlarge_buffer(udp)
         (_bind if borrowed else _claim)(udp, address, local, index)
         if address.host.is_multicast:
             _join(udp, address, local, index)
@@ -207,7 +207,7 @@ def _interface(address: Address) -> tuple[Ip | None, int]:
     raise RrvqError(f"no interface has the address {local}")
 
 
-def _enlarge_buffer(udp: socket.socket) -> None:
+def enlarge_buffer(udp: socket.socket) -> None:
     # Only a privileged process may exceed net.core.rmem_max.
     for option in (socket.SO_RCVBUF, _SO_RCVBUFFORCE) if LINUX else (socket.SO_RCVBUF,):
         with suppress(OSError):

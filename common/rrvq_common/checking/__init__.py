@@ -1,0 +1,1 @@
+"""What `rrvq check` tries at either end. Nothing here stores anything."""

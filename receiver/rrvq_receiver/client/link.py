@@ -247,9 +247,7 @@ class Link:
                 self.without_grain = answer.describe.without_grain
                 self.signatures = answer.describe.signatures
                 if self._complaint:
-                    log.info(
-                        "the headend is back" if self.epoch > 1 else "the headend gives a reference"
-                    )
+                    log.info("the headend is back")
                 self._greeting, self._complaint = None, ""
         except RrvqError as error:
             if strict:

@@ -95,6 +95,7 @@ def test_a_unit_and_its_example_file(name, tmp_path):
     # An unknown directive is only a warning.
     assert unit.name not in run("systemd-analyze", "verify", unit).stderr
     run("systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
+    assert "ExecReload=kill -HUP $MAINPID" in text.splitlines()
     arguments = re.search("ExecStart=(.*)", text)[1].split()[1:]
     assert arguments == [name, "--config", f"/etc/rrvq/{name}.toml"]
     found = accepted(name, (DEPLOY / f"examples/{name}.toml").read_text(), tmp_path)
@@ -106,7 +107,7 @@ def test_the_manuals_example_file(tmp_path):
     text = re.search(r"(?s)```toml\n(.*?)```", (ROOT / "docs/reference/operation.md").read_text())[
         1
     ]
-    channel = accepted("receiver", text, tmp_path)["channel"]
+    (channel,) = accepted("receiver", text, tmp_path)["channels"]
     assert channel in accepted("headend", text, tmp_path)["sources"]
 
 

@@ -59,6 +59,19 @@ def test_paths_in_a_file_start_from_its_folder(config, tmp_path):
     assert (found["summary"], found["start_time"]) == (tmp_path / "s.json", 3600)
 
 
+def test_a_receivers_channels_are_one_name_or_a_table_or_picked_from_a_list(config, monkeypatch):
+    def channels(text):
+        return settings("receiver", config(f"[receiver]\n{text}"))["channels"]
+
+    assert channels("source = '-'\nchannel = 'Film 4'") == ("Film 4",)
+    assert channels("channels = { a = '/a.ts', b = '/b.ts' }") == ("a=/a.ts", "b=/b.ts")
+    assert channels("channel_list = 'tv.m3u'\nchannels = ['a', 'Film 4']") == ("a", "Film 4")
+    with pytest.raises(click.UsageError, match=r"receiver\.channel: does not go with channels"):
+        channels("channel = 'a'\nchannels = ['b']")
+    monkeypatch.setenv("RRVQ_CHANNEL", "Film 4")
+    assert channels("channel_list = 'tv.m3u'\nchannels = ['a']") == ("Film 4",)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_from_windows(config, encoding):
     file = config('[receiver]\r\nsource = "-"\r\nid = "Müller"\r\n', encoding)

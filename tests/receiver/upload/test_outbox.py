@@ -67,6 +67,46 @@ def test_a_refused_batch_is_sent_again_after_an_hour(local, central, line, monke
     assert central.load("home", "one") == [clean(0), clean(1)]
 
 
+@pytest.mark.parametrize("disk_is_full", [False, True])
+def test_interleaved_channels_go_in_one_call_each_and_a_refused_one_holds_up_no_other(
+    local, central, line, monkeypatch, disk_is_full
+):
+    calls = []
+
+    def check(_, request, call):
+        calls.append((call.channel, len(request.seconds)))
+        if call.channel == "refused":
+            raise RrvqError("not today")
+
+    monkeypatch.setattr(results_service.ResultsService, "_check", check)
+    if disk_is_full:
+        monkeypatch.setattr(local, "save_many", refuse)
+    out = Outbox(local, "home", "one", line, threaded=False)
+    channels = ("one", "refused", "two")
+    for offset in range(5):
+        for channel in channels:
+            out.add([clean(offset)], channel)
+    out.upload()
+    assert calls == [(channel, 5) for channel in channels]
+    assert central.load("home", "one") == central.load("home", "two") == list(map(clean, range(5)))
+    out.add([clean(5)], "two")
+    out.upload()
+    assert calls[3:] == [("refused", 5)] * disk_is_full + [("two", 1)]
+
+
+def test_the_seconds_of_several_channels_share_a_commit(local, monkeypatch):
+    clock = StillClock(monkeypatch, write_buffer)
+    with Outbox(local, "home", "one", None, gather_s=1) as out:
+        for channel in "abc":
+            out.add([clean(0)], channel)
+        assert [each.channel for each in local.latest()] == ["a"]
+        clock.now_s += 1.1
+        out.add([clean(0)], "d")
+        assert len(local.latest()) == 4
+        out.add([clean(0)], "e")
+    assert [entry.channel for entry in local.pending("home", 9)] == list("abcde")
+
+
 def test_seconds_in_memory_are_safe_only_once_the_headend_has_them(
     local, central, line, monkeypatch
 ):

@@ -1,0 +1,45 @@
+"""The command `rrvq lab lineup`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from rrvq_common.runtime.options import MOST_AT_ONCE
+from rrvq_common.runtime.parameters import Duration, Percent
+
+
+@click.command()
+@click.argument("clip", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option(
+    "--channels",
+    type=click.IntRange(2, MOST_AT_ONCE),
+    default=4,
+    show_default=True,
+    help="How many channels are compared with one.",
+)
+@click.option(
+    "--duration",
+    "duration_s",
+    type=Duration(10),
+    default=60,
+    show_default=True,
+    metavar="SECONDS",
+    help="The length of each run.",
+)
+@click.option(
+    "--loss",
+    "losses",
+    type=Percent(),
+    multiple=True,
+    default=(0, 0.1, 3),
+    show_default=True,
+    metavar="PERCENT",
+    help="The loss of every channel. May be repeated.",
+)
+def lineup(clip: Path, channels: int, duration_s: float, losses: tuple[float, ...]) -> None:
+    """Measure what each further live 576p channel of CLIP costs a receiver."""
+    from rrvq_lab.benchmarks import lineup
+
+    click.echo(lineup.run(clip, channels, duration_s, losses))

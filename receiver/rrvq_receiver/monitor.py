@@ -38,6 +38,8 @@ THIN_ROUND_BYTES, THIN_ROUND_TURNS = 150, 3
 # Each takes about a byte of memory for a pixel.
 MAX_FRAMES_IN_FLIGHT, MAX_PIXELS_IN_FLIGHT = 200, 66_000_000
 LEAST_FRAMES_IN_FLIGHT = 32
+# A channel among several gives up some patience with a distant headend, to save memory.
+SHARED_PIXELS_IN_FLIGHT = 36_000_000
 # The tracker is told of a start that it cannot see for as many frames as may be predicted from.
 _HEALED_FRAMES = 16
 
@@ -116,7 +118,8 @@ class Monitor:
         if self._resting and not _is_dark(slot):
             self._resting -= 1
             return
-        most = min(MAX_FRAMES_IN_FLIGHT, MAX_PIXELS_IN_FLIGHT // slot.picture.luma.size)
+        pixels = SHARED_PIXELS_IN_FLIGHT if self._link.budget.shared else MAX_PIXELS_IN_FLIGHT
+        most = min(MAX_FRAMES_IN_FLIGHT, pixels // slot.picture.luma.size)
         most = max(most, LEAST_FRAMES_IN_FLIGHT)
         while self._round(flush=False) and len(self._lines) - len(self._estimates) > most:
             pass

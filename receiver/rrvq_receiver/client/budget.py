@@ -45,6 +45,10 @@ class Budget:
         self.shedding = False
         self.capped = self._credit.capped
 
+    @property
+    def shared(self) -> bool:
+        return self._credit.channels > 1
+
     def earn(self, duration_s: float) -> None:
         self._credit.add(self._rate * duration_s)
 

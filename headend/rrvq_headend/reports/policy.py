@@ -15,19 +15,29 @@ import pydantic
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.notation import parse_moment
+from rrvq_common.notation import parse_duration, parse_moment
 from rrvq_common.results.alarm import Kind
 from rrvq_common.runtime.toml_file import read_toml
 
 # Decimals, so that a figure exactly on its limit meets it: 99.9 has no exact float.
 Percent = Annotated[Decimal, Field(ge=0, le=100)]
 Percentile = Annotated[Decimal, Field(ge=0, lt=100)]
-HoldOff = Annotated[int, Field(ge=1, le=3600)]
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
 CauseName = Literal["transmission", "freeze", "no_signal", "compression", "source"]
 OriginName = Literal["delivery", "upstream"]
 WEEKDAYS = get_args(Weekday)
 _ANY_CASE = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+
+
+def _as_seconds(value: Any) -> Any:
+    try:
+        return parse_duration(value, 1) if isinstance(value, str) else value
+    except RrvqError as error:
+        raise ValueError(str(error)) from None
+
+
+Seconds = Annotated[int, BeforeValidator(_as_seconds)]
+HoldOff = Annotated[Seconds, Field(ge=1, le=3600)]
 
 
 class _Table(pydantic.BaseModel):
@@ -196,14 +206,14 @@ class Alarms(_Table):
     frozen_s: HoldOff = 8
     no_signal_s: HoldOff = 5
     # Receivers call every 5 s.
-    quiet_s: int = Field(12, ge=10, le=86_400)
+    quiet_s: Seconds = Field(12, ge=10, le=86_400)
     damaged_s: HoldOff = 10
     damaged_window_s: HoldOff = 60
     first_signal_s: HoldOff = 60
     clear_s: HoldOff = 5
     many_homes: int = Field(10, ge=2)
     burn_rate: Decimal = Field(Decimal(6), gt=0, le=10_000)
-    burn_window_s: int = Field(3600, ge=720, le=86_400)
+    burn_window_s: Seconds = Field(3600, ge=720, le=86_400)
     mute: tuple[Mute, ...] = ()
 
     @model_validator(mode="after")

@@ -66,10 +66,12 @@ class Attendance:
         # An earlier run on a file may have left seconds of the future in the outbox.
         seconds = [each for each in request.seconds if each.start <= now_s + CALL_EVERY_S]
         last = max((each.start for each in seconds), default=None)
+        # A receiver that is short of CPU sends old seconds too, but few at a time and on time.
+        backlog = len(seconds) > 2 * CALL_EVERY_S and (last or 0) < now_s - FRESH_S
         state = HomeState.LIVE
         if request.presence == UploadRequest.PRESENCE_ENDED:
             state = HomeState.ENDED
-        elif not stored or (last is not None and last < now_s - FRESH_S):
+        elif backlog or not stored:
             state = HomeState.BEHIND
         self._homes[request.receiver] = Heard(now_s, self.id, state)
         if stored and last is not None:

@@ -226,9 +226,19 @@ def test_nothing_is_raised_in_maintenance_and_what_outlasts_it_is_raised_then(ri
     }
 
 
+def test_an_outage_that_ends_in_maintenance_is_not_raised_again_after_it(rig):
+    start, end = (datetime.fromtimestamp(T0 + at, UTC) for at in (23, 40))
+    rig = rig("a", ("one", "two"), maintenance=[{"start": start, "end": end}])
+    rig.states["two"], rig.homes["a"].sees = ChannelState.ABSENT, {"one": "dark"}
+    assert len(rig.run(15)) == 2
+    rig.states["two"] = ChannelState.WHOLE
+    rig.show("clean")
+    assert [state for _, state, _ in rig.run(25)] == ["cleared"] * 2
+
+
 def test_muted_kinds_are_not_raised(rig):
     mute = [{"kinds": ["channel_frozen"], "channels": ["radio"]}]
-    rig = rig((), ("one", "radio"), alarms={"mute": mute, "frozen_s": 20})
+    rig = rig((), ("one", "radio"), alarms={"mute": mute, "frozen_s": "20s"})
     rig.states = dict.fromkeys(rig.states, ChannelState.STILL)
     assert raised(rig.run(25), "Channel one is frozen upstream", 25) >= 20
 

@@ -8,7 +8,7 @@ from rrvq_common.results.alarm import Alarm, Kind
 from rrvq_common.results.settlement import LONGEST_DELAY_S
 from rrvq_headend.alarms.rules import damage
 from rrvq_headend.alarms.rules.situation import ChannelFacts, Situation
-from rrvq_headend.alarms.rules.trace import BLACK, DAMAGED, DARK, GAP, STILL, Trace
+from rrvq_headend.alarms.rules.trace import BLACK, DARK, GAP, STILL
 
 _LETTERS = {Kind.CHANNEL_DOWN: DARK, Kind.CHANNEL_BLACK: BLACK, Kind.CHANNEL_FROZEN: STILL}
 _BLANK = (Kind.CHANNEL_BLACK, Kind.CHANNEL_FROZEN)
@@ -78,9 +78,9 @@ def _onset(situation: Situation, name: str, kind: Kind) -> int | None:
         ]
         bad = damage.recent(trace.without(told), limits, limits.down_s, situation.now)
         return bad[0] if len(bad) >= limits.damaged_s else None
-    if kind in _BLANK:
-        # Packet losses say nothing of what the encoder is given.
-        trace = Trace(trace.start, trace.marks.replace(DAMAGED, GAP))
+    if not facts.trace.current_run(_LETTERS[kind], limits.clear_s):
+        # It ended in seconds that do not count.
+        return None
     run = trace.current_run(_LETTERS[kind], limits.clear_s)
     return run.start if run and run.length_s >= hold_s[kind] else None
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from rrvq_headend.alarms.rules.trace import DAMAGED, DARK, GAP, GOOD, Trace
+from rrvq_headend.alarms.rules.trace import BLACK, DAMAGED, DARK, GAP, GOOD, STILL, Trace
 from rrvq_headend.reports.policy import Alarms
 
 # Damage that stopped longer ago than this is over, however late we hear of it.
@@ -25,6 +25,7 @@ def recent(trace: Trace, limits: Alarms, outage_s: int, now: int) -> list[int]:
 
 
 def has_healed(trace: Trace, limits: Alarms) -> bool:
-    """Whether half a window has passed without a bad second, and with some good ones."""
+    """Whether half a window has passed without a bad second, and with some whole ones."""
     marks = trace.since(trace.end - max(limits.damaged_window_s // 2, limits.clear_s)).marks
-    return DAMAGED not in marks and DARK not in marks and marks.count(GOOD) >= limits.clear_s
+    whole_s = sum(map(marks.count, (GOOD, BLACK, STILL)))
+    return DAMAGED not in marks and DARK not in marks and whole_s >= limits.clear_s

@@ -71,7 +71,7 @@ def has_recovered(situation: Situation, feed: Feed, kind: Kind) -> bool:
         return False
     if kind is Kind.DAMAGED:
         return damage.has_healed(facts.trace, limits)
-    if facts.trace.current_run(DARK + DARK_UNSETTLED, limits.clear_s):
+    if _is_dark(situation, facts):
         return False
     # While the channel itself is down, nothing is known of the home's line.
     return kind is Kind.QUIET or facts.trace.known_s() >= limits.clear_s
@@ -102,7 +102,8 @@ def _dark(situation: Situation, feed: Feed) -> Trouble | None:
     if not _may_raise(situation, feed, Kind.NO_SIGNAL):
         return None
     run = _counted(situation, feed).current_run(DARK, limits.clear_s)
-    if run is None:
+    # It may have ended in seconds that do not count.
+    if run is None or not _is_dark(situation, facts):
         return None
     hold_s = limits.no_signal_s
     if facts.first_packet >= facts.end:
@@ -139,6 +140,10 @@ def _settled(situation: Situation, facts: FeedFacts, channel: str) -> Trace:
     vouched = not outages and (record is None or record.trace.end >= facts.end - CALL_EVERY_S)
     marks = facts.trace.marks.replace(DARK_UNSETTLED, DARK if vouched else GAP)
     return Trace(facts.trace.start, marks).without(outages)
+
+
+def _is_dark(situation: Situation, facts: FeedFacts) -> bool:
+    return bool(facts.trace.current_run(DARK + DARK_UNSETTLED, situation.policy.alarms.clear_s))
 
 
 def _is_late(situation: Situation, heard: Heard) -> bool:

@@ -1,15 +1,21 @@
 """A small fleet with one trouble each, for the tests of the HTML report and the page."""
 
+import io
 from dataclasses import replace
+from hashlib import sha256
 
 import numpy as np
+from PIL import Image
 
+from rrvq_common.results.alarm import Alarm, Kind
 from rrvq_common.results.second import BlockMap, Cause, Estimate, Second, Unsettled
 from rrvq_common.results.settlement import ChannelState
-from rrvq_common.storage import records
+from rrvq_common.storage import alarms, evidence, homes, records
 from rrvq_common.storage.store import Upload
 
 MARKUP = """<img src=x onerror="document.title='hit'">&amp; /?#%"""
+FORMULA = "=1+1"
+CLIP = bytes(range(188)) * 20
 LENGTH_S = 300
 OUTAGE, SHARED = range(100, 130), range(200, 204)
 DEAD_LINE, DAMAGE, DEAD_AIR = range(40, 60), range(120, 124), range(270, LENGTH_S)
@@ -49,6 +55,38 @@ def fill(store, end):
         seconds = [second(kinds.get(at, "."), end - LENGTH_S + at) for at in range(LENGTH_S)]
         uploads.append(Upload(receiver, channel, seconds))
     store.save_many(uploads)
+
+
+def add_operations(store, end):
+    """After `fill`: labels, the record of "one" and of a dead channel, alarms, and evidence.
+
+    Alarm 1 has cleared. Of the open ones, 2 is of a channel and 3 of the homes of "one".
+    """
+    start = end - LENGTH_S
+    regions = {"lossy": "north", "outage": "north", MARKUP: FORMULA, "good": MARKUP}
+    homes.apply(store.database, [homes.Change(it, {"region": regions[it]}) for it in regions])
+    whole = dict.fromkeys(range(start, end), ChannelState.WHOLE)
+    black = dict.fromkeys(range(start + 10, start + 14), ChannelState.BLACK)
+    dead = dict.fromkeys(range(end - 20, end), ChannelState.ABSENT)
+    records.write(store.database, {"one": whole | black, FORMULA: whole | dead})
+    cut, hit = start + OUTAGE.start, start + SHARED.start
+    over = {"cleared": cut + 40, "feeds": {("outage", "one"): cut + 30}}
+    feeds = {(name, "one"): None for name in ("lossy", "outage", MARKUP)}
+    raised = [
+        Alarm(kind=Kind.NO_SIGNAL, channel="one", started=cut, raised=cut + 9, **over),
+        Alarm(kind=Kind.CHANNEL_DOWN, channel=FORMULA, started=end - 20, raised=end - 10),
+        Alarm(kind=Kind.DAMAGED, channel="one", started=hit, raised=hit + 9, feeds=feeds),
+    ]
+    with alarms.changing(store.database) as connection:
+        alarms.save(connection, raised)
+    picture = io.BytesIO()
+    Image.new("RGB", (352, 288), "teal").save(picture, "JPEG")
+    for kind, data, span in (
+        (evidence.Kind.CLIP, CLIP, (cut - 5, cut + 5)),
+        (evidence.Kind.PICTURE, picture.getvalue(), (cut, cut + 1)),
+    ):
+        item = evidence.Item("outage", "one", kind, *span, len(data), sha256(data).hexdigest())
+        evidence.add_part(store, item, 0, data, 10**9)
 
 
 def fill_upstream(store, end):

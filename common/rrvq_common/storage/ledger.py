@@ -112,6 +112,13 @@ def unpack_states(data: bytes | None) -> np.ndarray:
     return states
 
 
+def unpack_quarters(blobs: Sequence[bytes]) -> np.ndarray:
+    """As `unpack_states`, and quicker for many: uint16 (quarters, 900)."""
+    data = b"".join([zlib.decompress(blob, RAW_DEFLATE, 2 * QUARTER_S) for blob in blobs])
+    planes = np.frombuffer(data, np.uint8).reshape(-1, 2, QUARTER_S)
+    return planes[:, 1].astype(WORD) << 8 | planes[:, 0]
+
+
 def roll_up(states: np.ndarray) -> tuple[int, int, bytes, bytes]:
     """The columns `first`, `last`, `measured` and `histogram` of an hour that is not empty."""
     stored = states.nonzero()[0]

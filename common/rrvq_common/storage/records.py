@@ -28,6 +28,19 @@ from rrvq_common.storage.schema import records, unsettled
 GIVE_UP_S = HOUR_S
 # One transaction holds the locks of these seconds' feeds, and uploads wait for it.
 _SECONDS_AT_ONCE = 2000
+# It steps from name to name along the key, where DISTINCT would read every row.
+_EXTENTS = sa.text("""
+    WITH RECURSIVE names(name) AS (
+        SELECT min(channel) FROM records
+        UNION ALL
+        SELECT (SELECT min(channel) FROM records WHERE channel > name)
+        FROM names WHERE name IS NOT NULL
+    )
+    SELECT name,
+        (SELECT "first" FROM records WHERE channel = name ORDER BY start LIMIT 1),
+        (SELECT "last" FROM records WHERE channel = name ORDER BY start DESC LIMIT 1)
+    FROM names WHERE name IS NOT NULL
+""")
 _MAKE = sa.text(
     'INSERT INTO records (channel, start, "first", "last", data) '
     "VALUES (:channel, :start, 0, 0, :empty) ON CONFLICT DO NOTHING"
@@ -105,6 +118,11 @@ def read_recent(
         channel: Record(start, bytes(own[start - low : end - low]), firsts.get(channel))
         for channel, own in states.items()
     }
+
+
+def extents(connection: sa.Connection) -> dict[str, tuple[int, int]]:
+    """The start and the end of each channel's record."""
+    return {name: (first, last + 1) for name, first, last in connection.execute(_EXTENTS)}
 
 
 def settle_due(database: Database, now_s: float) -> int:

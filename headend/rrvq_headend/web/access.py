@@ -1,13 +1,14 @@
-"""Who may look: the holder of a viewer's token, or without a login, a browser on this machine."""
+"""Who may look and acknowledge: a viewer, or without a login, a browser on this machine."""
 
 from __future__ import annotations
 
 import re
-from urllib.parse import parse_qsl
+from collections.abc import Mapping
 
 from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import RedirectResponse
+from starlette.datastructures import Headers, QueryParams
 
 from rrvq_common import wire
 from rrvq_common.storage import tokens
@@ -20,7 +21,8 @@ COOKIE_DAYS = 365
 MAX_FORM_BYTES = 16_384
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
 _HOST = re.compile(r"(\[[0-9a-f:]+\]|[a-z0-9.-]+)(:[0-9]+)?", re.IGNORECASE)
-# A login leads back only to our own pages, so that no link can use it to redirect elsewhere.
+_OF_A_PROXY = ("forwarded", "via", "x-forwarded-for", "x-forwarded-host", "x-real-ip")
+# A form leads back only to our own pages, so that no link can use it to redirect elsewhere.
 _OWN_PAGE = re.compile(r"\./[a-z]*(\?[!-~]*)?")
 
 router = APIRouter()
@@ -49,12 +51,33 @@ def admit(request: Request, site: TheSite) -> None:
             raise HTTPException(401, "This needs a viewer's token.", _CHALLENGE)
 
 
-def here(request: Request) -> str:
-    """The request's own address.
+def refusal(request: Request) -> tuple[int, str] | None:
+    """Why a request is not served whatever its route, as a status and a line, if it is not."""
+    headers, login = request.headers, request.app.state.site.login
+    changes = request.method not in ("GET", "HEAD")
+    if not (login or names_loopback(headers.get("host", ""))):
+        return 421, "Without a login this page answers only as localhost: use --require-tokens."
+    # Another site may link to a page. It may not send a form, or load a page unseen.
+    if _is_from_another_site(headers) and (changes or not _is_followed_link(headers)):
+        return 403, "This request was sent from another site."
+    # A proxy makes the whole network look like this machine.
+    if changes and not login and any(name in headers for name in _OF_A_PROXY):
+        return 403, "Through a proxy, a change needs a login: use --require-tokens."
+    return None
 
-    It is relative, like every link, so that a proxy may serve the page under a path.
-    """
-    return f".{request.scope['path']}?{request.query_params}".removesuffix("?")
+
+def way_back(form: Mapping[str, str]) -> str:
+    back = form.get("back", "")
+    return back if _OWN_PAGE.fullmatch(back) else "./"
+
+
+async def read_form(request: Request) -> QueryParams:
+    body = b""
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > MAX_FORM_BYTES:
+            raise HTTPException(413, "This form is too long.")
+    return QueryParams(body.decode(errors="replace"))
 
 
 @router.get("/login")
@@ -64,9 +87,8 @@ def login_form(request: Request) -> Response:
 
 @router.post("/login")
 async def log_in(request: Request, site: TheSite) -> Response:
-    form = await _form(request)
-    token, back = form.get("token", "").strip(), form.get("back", "")
-    back = back if _OWN_PAGE.fullmatch(back) else "./"
+    form = await read_form(request)
+    token, back = form.get("token", "").strip(), way_back(form)
     if await run_in_threadpool(_viewer, site, token) is None:
         message = "That is not a valid viewer's token."
         return render(request, "login.html", 401, _CHALLENGE, message=message, back=back)
@@ -80,8 +102,7 @@ async def log_in(request: Request, site: TheSite) -> Response:
 
 
 @router.post("/logout")
-async def log_out(request: Request) -> Response:
-    await _form(request)
+async def log_out() -> Response:
     response = RedirectResponse("./", 303)
     response.delete_cookie(COOKIE, httponly=True)
     return response
@@ -93,13 +114,14 @@ def _viewer(site: Site, token: str) -> str | None:
     return holder.name if holder and holder.role == tokens.Role.VIEWER else None
 
 
-async def _form(request: Request) -> dict[str, str]:
-    # Another site must not log a browser in or out. Programs send no such header.
-    if request.headers.get("sec-fetch-site", "same-origin") not in ("same-origin", "none"):
-        raise HTTPException(403, "This form was sent from another site.")
-    body = b""
-    async for chunk in request.stream():
-        body += chunk
-        if len(body) > MAX_FORM_BYTES:
-            raise HTTPException(413, "This form is too long.")
-    return dict(parse_qsl(body.decode(errors="replace")))
+def _is_from_another_site(headers: Headers) -> bool:
+    """Whether a browser says so. Another port is another site, and programs say nothing."""
+    if (site := headers.get("sec-fetch-site")) is not None:
+        return site not in ("same-origin", "none")
+    # Browsers send that header only with HTTPS or to loopback, but Origin with every form.
+    origin = headers.get("origin")
+    return origin is not None and origin.partition("://")[2] != headers.get("host")
+
+
+def _is_followed_link(headers: Headers) -> bool:
+    return headers.get("sec-fetch-dest", "document") == "document"

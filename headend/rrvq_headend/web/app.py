@@ -13,12 +13,22 @@ from fastapi.responses import JSONResponse, PlainTextResponse
 from starlette.exceptions import HTTPException as Refusal
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.storage import alarms
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.render.document import TEMPLATES
-from rrvq_headend.web import access, api, pages, queries
-from rrvq_headend.web.rendering import render
-from rrvq_headend.web.site import Site
+from rrvq_headend.web import (
+    access,
+    alarm_page,
+    api,
+    channel_page,
+    overview,
+    pages,
+    queries,
+    report_page,
+)
+from rrvq_headend.web.rendering import here, render
+from rrvq_headend.web.site import Site, TheSite
 
 log = logging.getLogger(__name__)
 
@@ -29,25 +39,30 @@ HEADERS = {
         "connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
     ),
     "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
     "Referrer-Policy": "same-origin",
     "Cache-Control": "no-store",
 }
+PAGES = tuple(each.router for each in (overview, alarm_page, channel_page, pages, report_page))
 _STATIC = Path(__file__).with_name("static")
 _FILES = {
     "report.css": (TEMPLATES, "text/css"),
     "page.css": (_STATIC, "text/css"),
     "live.js": (_STATIC, "text/javascript"),
+    "zoom.js": (_STATIC, "text/javascript"),
     "icon.svg": (_STATIC, "image/svg+xml"),
 }
 
 
-def make_app(store: Store, policy: Policy, *, login: bool) -> FastAPI:
+def make_app(
+    store: Store, policy: Policy, *, login: bool, clock: Callable[[], float] | None = None
+) -> FastAPI:
     app = FastAPI(openapi_url=None, redirect_slashes=False)
-    app.state.site = Site(store, policy, login=login)
-    for router in (pages.router, api.router):
-        app.include_router(
-            router, dependencies=[Depends(access.admit), Depends(queries.refuse_unread)]
-        )
+    app.state.site = Site(store, policy, login=login, clock=clock)
+    checks = [Depends(access.admit), Depends(queries.refuse_unread)]
+    app.include_router(api.router, dependencies=checks)
+    for router in PAGES:
+        app.include_router(router, dependencies=[*checks, Depends(_count_alarms)])
     if login:
         app.include_router(access.router)
     app.get("/static/{name}")(_static)
@@ -56,6 +71,14 @@ def make_app(store: Store, policy: Policy, *, login: bool) -> FastAPI:
     app.add_middleware(GZipMiddleware, compresslevel=3)
     app.middleware("http")(_guard)
     return app
+
+
+def _count_alarms(request: Request, site: TheSite) -> None:
+    """Every page says in its head how many alarms are open, and how many of those are new."""
+    with site.store.database.reading() as connection:
+        counts = alarms.count_open(connection)
+    new = sum(count for (_, acknowledged), count in counts.items() if not acknowledged)
+    request.state.raised = {"open": sum(counts.values()), "new": new}
 
 
 def _static(name: str) -> Response:
@@ -67,11 +90,10 @@ def _static(name: str) -> Response:
 
 
 async def _guard(request: Request, serve: Callable[[Request], Awaitable[Response]]) -> Response:
-    if request.app.state.site.login or access.names_loopback(request.headers.get("host", "")):
-        response = await serve(request)
+    if refusal := access.refusal(request):
+        response: Response = PlainTextResponse(f"{refusal[1]}\n", refusal[0])
     else:
-        text = "Without a login this page answers only as localhost: use --require-tokens.\n"
-        response = PlainTextResponse(text, 421)
+        response = await serve(request)
     response.headers.update(HEADERS)
     return response
 
@@ -92,6 +114,10 @@ def _explain(request: Request, error: Exception) -> Response:
             log.error("the page: %s", error)
     if request.scope["path"].startswith("/api/"):
         return JSONResponse({"error": message}, status, headers)
+    # A form cannot be fetched again.
+    is_page = request.method == "GET"
     if status == 401:
-        return render(request, "login.html", 401, headers, message=None, back=access.here(request))
-    return render(request, "error.html", status, headers, message=message, live=status == 503)
+        back = here(request) if is_page else "./"
+        return render(request, "login.html", 401, headers, message=None, back=back)
+    live = status == 503 and is_page
+    return render(request, "error.html", status, headers, message=message, live=live)

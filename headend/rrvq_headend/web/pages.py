@@ -1,134 +1,120 @@
-"""The HTML pages. The server renders all of them, and `live.js` only fetches them again."""
+"""The pages of one home and of incidents. The server renders every page whole."""
 
 from __future__ import annotations
 
-import time
-from collections import Counter
-from dataclasses import dataclass
-from datetime import timedelta
-from typing import Annotated, Any
+from functools import cache
+from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Request, Response
 
 from rrvq_common.results.metrics import METRICS
-from rrvq_common.storage.ledger import QUARTER_S
-from rrvq_headend.reports.local_time import local
-from rrvq_headend.reports.reckoning.fleet import State, is_silent
+from rrvq_common.storage import alarms, evidence, homes
+from rrvq_headend.reports.reckoning.fleet import silent_feeds
 from rrvq_headend.reports.reckoning.incidents import Incident
 from rrvq_headend.reports.reckoning.reading import Feed
 from rrvq_headend.reports.reckoning.timeline import Bucket, timeline
-from rrvq_headend.reports.render import document
 from rrvq_headend.reports.render.charts import heat_map
-from rrvq_headend.web.home_charts import HomeCharts, home_charts, strip
-from rrvq_headend.web.queries import Order, Scope, StateName, TheScope, matching, moment
-from rrvq_headend.web.rendering import address, render
-from rrvq_headend.web.site import Site, TheSite
+from rrvq_headend.web import listing, questions, sheets
+from rrvq_headend.web.home_charts import HomeCharts, home_charts
+from rrvq_headend.web.paging import PAGE_ROWS, PageNumber, Paging
+from rrvq_headend.web.queries import AnyCase, Format, Order, TheScope, moment
+from rrvq_headend.web.rendering import (
+    BUCKETS,
+    address,
+    around,
+    period_values,
+    render,
+    still_reckoning,
+)
+from rrvq_headend.web.site import Site
 
-PAGE_ROWS = 50
-BUCKETS = 180
-# Telling whose fault an incident was reads the channel's every home, too slow for a live page.
-MAX_NEIGHBOURS = 300
-_STRIPS_S = (10, 20, 30, 60, 120, 300, QUARTER_S)
+LATEST_INCIDENTS = 10
+CLIPS = 10
+NAMED_HOMES = 100
+_TOTALS = ("measured_s", "no_reference_s", "unmeasured_s", "errored_s", "upstream_s")
 
-PageNumber = Annotated[int, Query(ge=1, le=20_000)]
 router = APIRouter()
 
 
-@dataclass(frozen=True)
-class Paging:
-    """One page of a list of `total` rows."""
-
-    wanted: int
-    total: int
-
-    @property
-    def pages(self) -> int:
-        return max(1, -(-self.total // PAGE_ROWS))
-
-    @property
-    def page(self) -> int:
-        """The wanted page, or the last: a live list may shrink under its reader."""
-        return min(self.wanted, self.pages)
-
-    @property
-    def rows(self) -> slice:
-        return slice((self.page - 1) * PAGE_ROWS, min(self.page * PAGE_ROWS, self.total))
-
-
-@router.get("/")
-def fleet(
-    request: Request,
-    site: TheSite,
-    channel: str = "",
-    search: str = "",
-    state: StateName = "",
-    page: PageNumber = 1,
-) -> Response:
-    everyone, now = site.fleet()
-    glances = matching(everyone, channel, search)
-    chosen = [each for each in glances if state in ("", each.state)]
-    paging, counts = Paging(page, len(chosen)), Counter(each.state for each in glances)
-    longest_s = max((each.feed.end - each.feed.start for each in everyone), default=0)
-    strip_s = next(each for each in _STRIPS_S if each >= min(longest_s, QUARTER_S))
-    quiet = everyone and all(each.state == State.SILENT for each in everyone)
-    return render(
-        request,
-        "fleet.html",
-        live=True,
-        now=now,
-        channels=sorted({each.feed.channel for each in everyone}),
-        counts={each: counts[each] for each in State},
-        rows=[(each, strip(each, strip_s, site.policy.zone)) for each in chosen[paging.rows]],
-        strip_s=strip_s,
-        paging=paging,
-        quiet_since=max(each.feed.end for each in everyone) if quiet else None,
-    )
-
-
 @router.get("/home")
-def home(request: Request, scope: TheScope) -> Response:
+def home(request: Request, scope: TheScope, kind: Format = "html") -> Response:
     site, feed, (start, end) = scope.site, scope.feed, scope.period("1h")
     buckets, charts = _timeline(site, feed, start, end)
-    names = ("measured_s", "no_reference_s", "unmeasured_s", "errored_s", "upstream_s")
-    total = {name: sum(getattr(each, name) for each in buckets) for name in names}
-    incidents: list[Incident] | None = None
-    count = 0
-    if not (total["errored_s"] or total["upstream_s"]):
-        incidents = []
-    elif sum(each.channel == feed.channel for each in scope.everyone) <= MAX_NEIGHBOURS:
-        incidents, count = site.incidents(scope.selection("1h"), range(10), "latest")
+    if kind == "csv":
+        return sheets.timeline(buckets, site.policy.zone)
+    total = {name: sum(getattr(each, name) for each in buckets) for name in _TOTALS}
+    listed: questions.Listed | None = questions.Listed(scope.selection("1h"), [], 0, 0)
+    if total["errored_s"] or total["upstream_s"]:
+        asked = questions.incidents(scope, "1h", range(LATEST_INCIDENTS), "latest")
+        listed = found.value if (found := asked.answer_soon()) else None
+    values = period_values(scope, "1h", start, end)
+    with site.store.database.reading() as connection:
+        values |= {
+            "live": values["live"] or listed is None,
+            "silent": bool(silent_feeds(connection, [feed], site.now())),
+            "labels": homes.labels(connection, feed.channel).get(feed.receiver, {}),
+            "alarms": alarms.read(connection, receiver=feed.receiver, channel=feed.channel),
+        }
     return render(
         request,
         "home.html",
-        **_choices(scope, "1h"),
+        **values,
         feed=feed,
-        silent=is_silent(feed, time.time()),
+        others=[it for it in scope.everyone if it.receiver == feed.receiver and it is not feed],
+        watched=not feed.home or feed.home.is_watched(site.now(), site.policy.zone),
         charts=charts,
         step_s=buckets[0].end - buckets[0].start,
         total=total,
         worst_score=min((each.worst_score for each in buckets if each.worst_score), default=None),
-        incidents=incidents,
-        count=count,
+        listed=listed,
+        shown=LATEST_INCIDENTS,
     )
 
 
 @router.get("/incidents")
 def incidents(
-    request: Request, scope: TheScope, order: Order = "latest", page: PageNumber = 1
+    request: Request,
+    scope: TheScope,
+    order: Order = "latest",
+    page: PageNumber = 1,
+    kind: Format = "html",
 ) -> Response:
+    preset = questions.longest_quick(scope, ("24h", "1h", "15m"))
     indices = range((page - 1) * PAGE_ROWS, page * PAGE_ROWS)
-    found, total = scope.site.incidents(scope.selection("24h"), indices, order)
-    paging = Paging(page, total)
+    if kind == "csv":
+        indices = range(sheets.MAX_INCIDENTS)
+    found = questions.incidents(scope, preset, indices, order).answer_for(kind)
+    if found is None:
+        return still_reckoning(request, scope, "Incidents", preset)
+    listed, paging = found.value, Paging(page, found.value.total)
+    if kind == "csv":
+        return sheets.incidents(listed.incidents, scope.site.policy.zone)
     if paging.page != page:
         return incidents(request, scope, order, paging.page)
-    values = _choices(scope, "24h")
-    return render(request, "incidents.html", **values, incidents=found, order=order, paging=paging)
+    return render(
+        request,
+        "incidents.html",
+        **period_values(scope, preset, *scope.bounds(listed.selection), found.at),
+        incidents=listed.between(paging.rows),
+        order=order,
+        paging=paging,
+        menus=listing.menus(scope.site),
+        most=sheets.MAX_INCIDENTS,
+    )
 
 
 @router.get("/incident")
-def incident(request: Request, scope: TheScope, at: str) -> Response:
+def incident(
+    request: Request,
+    scope: TheScope,
+    at: str,
+    kind: Format = "html",
+    table: Annotated[Literal["homes", "second"], AnyCase] = "homes",
+) -> Response:
     site, feed = scope.site, scope.feed
-    found = site.incident(feed, moment(site, "at", at))
+    found = questions.incident(scope, moment(site, "at", at))
+    if kind == "csv":
+        return _homes_sheet(site, found) if table == "homes" else _second_sheet(found)
     margin_s = max(20, found.duration_s // 4)
     start, end = max(feed.start, found.start - margin_s), min(feed.end, found.end + margin_s)
     buckets, charts = _timeline(site, feed, start, end)
@@ -136,7 +122,9 @@ def incident(request: Request, scope: TheScope, at: str) -> Response:
     return render(
         request,
         "incident.html",
+        **evidence_of(site, found),
         incident=found,
+        named=NAMED_HOMES,
         heat=heat_map(site.store, found),
         charts=charts,
         step_s=buckets[0].end - buckets[0].start,
@@ -146,34 +134,30 @@ def incident(request: Request, scope: TheScope, at: str) -> Response:
     )
 
 
-@router.get("/report")
-def report(request: Request, scope: TheScope, page: PageNumber = 1) -> Response:
-    site = scope.site
-    found = site.report(scope.selection("30d"), 10, document.MAX_STEPS)
-    values = _choices(scope, "30d") | document.contents(found, site.store)
-    paging, months = Paging(page, len(found.rows)), []
-    if scope.feeds:
-        latest = local(max(each.end for each in scope.feeds) - 1, site.policy.zone).date()
-        earliest = local(min(each.start for each in scope.feeds), site.policy.zone).date()
-        first = latest.replace(day=1)
-        months = [(first, (first + timedelta(31)).replace(day=1))] if first.year < 9999 else []
-        if earliest < first:
-            months.append(((first - timedelta(1)).replace(day=1), first))
-    values |= {"live": False, "months": months, "listed": values["rows"][paging.rows]}
-    return render(request, "report.html", **values, paging=paging, selected=vars(found.selection))
+def evidence_of(site: Site, found: Incident) -> dict[str, Any]:
+    """The `picture` of the home that was hit hardest, and `clips`, of which its own come first."""
+    store, home, period = site.store, found.worst_receiver, (found.start, found.end)
+    clips = evidence.clips(store, found.channel, [home], *period, CLIPS)
+    if others := set(found.receivers) - {home}:
+        clips += evidence.clips(store, found.channel, others, *period, CLIPS)
+    picture = evidence.picture(store, home, found.channel, *period, found.worst_start)
+    return {"picture": picture, "clips": clips[:CLIPS]}
 
 
-def _choices(scope: Scope, default: str) -> dict[str, Any]:
-    """What the macro `period_form` needs."""
-    selection = scope.selection(default)
-    periods = [selection.period(each) for each in scope.feeds]
-    return {
-        "live": scope.end is None or scope.end > time.time(),
-        "preset": scope.preset(default),
-        "channels": sorted({each.channel for each in scope.everyone}),
-        "start": min((low for low, _ in periods), default=None),
-        "end": max((high for _, high in periods), default=None),
-    }
+def _homes_sheet(site: Site, found: Incident) -> Response:
+    with site.store.database.reading() as connection:
+        labels = homes.labels(connection, found.channel)
+    rows = ({"receiver": name, "labels": labels.get(name, {})} for name in sorted(found.receivers))
+    return sheets.sheet("incident-homes", ("receiver",), rows)
+
+
+def _second_sheet(found: Incident) -> Response:
+    values: dict[str, Any] = {"mse": found.worst_mse}
+    if worst := found.worst:
+        names = ("frames", "damaged_frames", "missing_frames", "damaged_share", "frozen_share")
+        values |= {name: getattr(worst, name) for name in (*names, "score")} | dict(worst.metrics)
+    rows = ({"name": name, "value": value} for name, value in values.items())
+    return sheets.sheet("worst-second", ("name", "value"), rows)
 
 
 def _timeline(site: Site, feed: Feed, start: int, end: int) -> tuple[list[Bucket], HomeCharts]:
@@ -183,14 +167,13 @@ def _timeline(site: Site, feed: Feed, start: int, end: int) -> tuple[list[Bucket
     """
     zone, names = site.policy.zone, {"receiver": feed.receiver, "channel": feed.channel}
 
-    def link(bucket: Bucket) -> str | None:
-        if (width_s := bucket.end - bucket.start) == 1:
-            bad_s = bucket.errored_s + bucket.upstream_s
-            return address(zone, "incident", **names, at=bucket.start) if bad_s else None
-        margin_s = max(2 * width_s, 60)
-        return address(
-            zone, "home", **names, start=bucket.start - margin_s, end=bucket.end + margin_s
-        )
+    @cache
+    def link(start: int, end: int, bad_s: int) -> str | None:
+        if end - start == 1:
+            return address(zone, "incident", **names, at=start) if bad_s else None
+        return address(zone, "home", **names, **around(start, end))
 
     buckets = timeline(site.store, feed.receiver, feed.channel, start, end, BUCKETS)
-    return buckets, home_charts(buckets, zone, link)
+    return buckets, home_charts(
+        buckets, zone, lambda it: link(it.start, it.end, it.errored_s + it.upstream_s)
+    )

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import re
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from functools import cached_property
+from typing import Annotated, Literal, get_origin
 
 from fastapi import Depends, HTTPException, Query, Request
 from fastapi.dependencies.models import Dependant
@@ -16,17 +16,19 @@ from pydantic import BeforeValidator
 from rrvq_common.errors import RrvqError
 from rrvq_common.notation import did_you_mean, parse_duration
 from rrvq_common.results.codec import START_RANGE
+from rrvq_common.results.labels import Filter, parse_filter
 from rrvq_common.storage.ledger import DAY_S
 from rrvq_headend.reports.local_time import parse_period, parse_time
-from rrvq_headend.reports.reckoning.fleet import Glance
+from rrvq_headend.reports.reckoning.groups import CHANNEL, parse_keys
 from rrvq_headend.reports.reckoning.reading import Feed
-from rrvq_headend.reports.reckoning.report import Selection, no_results
+from rrvq_headend.reports.reckoning.selection import Selection, check_labels, no_results
 from rrvq_headend.web.site import Site, TheSite
 
 MAX_YEARS = 100
 
 AnyCase = BeforeValidator(str.lower)
 Order = Annotated[Literal["latest", "largest"], AnyCase]
+Format = Annotated[Literal["html", "csv"], AnyCase, Query(alias="format")]
 StateName = Annotated[
     Literal[
         "", "no_signal", "errored", "upstream", "silent", "no_reference", "never_started", "clean"
@@ -39,7 +41,8 @@ StateName = Annotated[
 class Scope:
     """The feeds and the period that a request asks for.
 
-    `feeds` are those that were asked for, of `everyone`. An empty name means any.
+    `feeds` are those that were asked for, of `everyone`. An empty name means any. `recorded` is
+    the start and the end of a channel's record, where that counts as stored time too.
     """
 
     site: Site
@@ -47,14 +50,18 @@ class Scope:
     feeds: Sequence[Feed]
     receiver: str
     channel: str
+    labels: Filter
     start: int | None
     end: int | None
     last: str
+    recorded: tuple[int, int] | None = None
 
     @property
     def feed(self) -> Feed:
         if not (self.receiver and self.channel):
             raise HTTPException(400, "Name both a receiver and a channel.")
+        if not self.feeds:
+            raise HTTPException(404, "This home does not have those labels.")
         return self.feeds[0]
 
     def preset(self, default: str) -> str:
@@ -68,12 +75,20 @@ class Scope:
 
     def selection(self, default: str = "all") -> Selection:
         start, end, (first, latest) = self.start, self.end, self._stored
-        if self.feeds and (last := self.preset(default)) not in ("", "all"):
+        any_stored = first < latest
+        if any_stored and (last := self.preset(default)) not in ("", "all"):
             start, end = self._since(last), latest
         length_s = (latest if end is None else end) - (first if start is None else start)
-        if self.feeds and length_s > MAX_YEARS * 366 * DAY_S:
+        if any_stored and length_s > MAX_YEARS * 366 * DAY_S:
             raise HTTPException(400, f"A period is at most {MAX_YEARS} years long.")
-        return Selection(start, end, self.channel or None, self.receiver or None)
+        return Selection(start, end, self.channel or None, self.receiver or None, self.labels)
+
+    def bounds(self, selection: Selection) -> tuple[int, int]:
+        """The start and end of a selection's period, over all that was asked for."""
+        first, latest = self._stored
+        start = first if selection.start is None else selection.start
+        end = max(start, latest) if selection.end is None else selection.end
+        return min(start, end), end
 
     def period(self, default: str = "all") -> tuple[int, int]:
         """The start and end of the period, for a request that names one feed."""
@@ -82,17 +97,21 @@ class Scope:
             raise HTTPException(404, "This home has no results in that period.")
         return start, end
 
-    @property
+    @cached_property
     def _stored(self) -> tuple[int, int]:
-        first = min((feed.start for feed in self.feeds), default=0)
-        return first, max((feed.end for feed in self.feeds), default=0)
+        edges = [at for feed in self.feeds for at in (feed.start, feed.end)]
+        edges += self.recorded or ()
+        return min(edges, default=0), max(edges, default=0)
 
     def _since(self, last: str) -> int:
         first, latest = self._stored
-        if last == "all":
-            return first
         # One file's results that lie in the future must not push the present out.
-        return max(first, min(latest, int(time.time())) - _length_s(last))
+        return max(first, since(last, min(latest, self.site.now())))
+
+
+def since(last: str, end: int) -> int:
+    """The start of a period that is given by its length, or as "all"."""
+    return START_RANGE[0] if last.lower() == "all" else end - _length_s(last)
 
 
 def _length_s(last: str) -> int:
@@ -113,20 +132,23 @@ def refuse_unread(request: Request) -> None:
     known = _parameters(request.scope["route"].dependant)
     for name in asked:
         if name in known:
-            if len(set(asked.getlist(name))) > 1:
+            if len(set(asked.getlist(name))) > 1 and not known[name]:
                 raise HTTPException(400, f"{name} is given twice with different values")
         elif name == "format":
             only = "json" if is_api else "html"
             if {each.lower() for each in asked.getlist(name)} != {only}:
-                raise HTTPException(400, f"format: only {only} here; /api/v1/report has others")
+                raise HTTPException(400, f"format: only {only} here")
         elif is_api and not name.startswith("_"):
             advice = did_you_mean(name, known) or f": there are {', '.join(sorted(known))}"
             raise HTTPException(400, f"unknown parameter {name[:100]!r}{advice}")
 
 
-def _parameters(route: Dependant) -> set[str]:
-    own = {each.alias for each in route.query_params}
-    return own.union(*map(_parameters, route.dependencies))
+def _parameters(route: Dependant) -> dict[str, bool]:
+    """A route's parameters, and whether each takes several values."""
+    own = {it.alias: get_origin(it.field_info.annotation) is list for it in route.query_params}
+    for each in route.dependencies:
+        own |= _parameters(each)
+    return own
 
 
 def moment(site: Site, name: str, text: str) -> int:
@@ -151,45 +173,77 @@ def _on_calendar(name: str, at: int) -> int:
     return at
 
 
-def matching(glances: Sequence[Glance], channel: str, search: str) -> list[Glance]:
-    part = search.strip().casefold()
-    return [
-        each
-        for each in glances
-        if channel in ("", each.feed.channel) and part in each.feed.receiver.casefold()
-    ]
+def _labels(site: TheSite, label: Annotated[list[str], Query(default_factory=list)]) -> Filter:
+    try:
+        wanted = parse_filter(filter(None, label))
+    except RrvqError as error:
+        raise HTTPException(400, f"label: {error}") from None
+    _check_known(site, "label", wanted)
+    return wanted
 
 
-def _scope(
+def _group(site: TheSite, group: str = "") -> str:
+    try:
+        (key,) = parse_keys([group]) if group else ("",)
+    except RrvqError as error:
+        raise HTTPException(400, f"group: {error}") from None
+    _check_known(site, "group", {} if key in ("", CHANNEL) else {key: ()})
+    return key
+
+
+def _check_known(site: Site, name: str, wanted: Filter) -> None:
+    if wanted:
+        # Within the block, so that a database that fails is not taken for a wrong name.
+        with site.store.database.reading() as connection:
+            try:
+                check_labels(connection, wanted)
+            except RrvqError as error:
+                raise HTTPException(404, f"{name}: {error}") from None
+
+
+TheLabels = Annotated[Filter, Depends(_labels)]
+TheGroup = Annotated[str, Depends(_group)]
+
+
+def _any_scope(
     site: TheSite,
+    labels: TheLabels,
     receiver: str = "",
     channel: str = "",
-    since: Annotated[str, Query(alias="from")] = "",
+    first: Annotated[str, Query(alias="from")] = "",
     to: str = "",
     last: str = "",
     period: str = "",
 ) -> Scope:
-    if sum(map(bool, (last, period, since or to))) > 1:
+    if sum(map(bool, (last, period, first or to))) > 1:
         raise HTTPException(400, "Give either last, or from and to, or period.")
     last = "all" if last.lower() == "all" else last
     if last not in ("", "all"):
         _length_s(last)
-    start = moment(site, "from", since) if since else None
+    start = moment(site, "from", first) if first else None
     end = moment(site, "to", to) if to else None
     if period:
         start, end = _named(site, period)
     if start is not None and end is not None and end <= start:
         raise HTTPException(400, "The period must end after it starts.")
     everyone = site.feeds()
-    feeds = [
-        each
-        for each in everyone
-        if receiver in ("", each.receiver) and channel in ("", each.channel)
-    ]
-    if (receiver or channel) and not feeds:
-        words = no_results(receiver or None, channel or None, everyone)
+    with site.store.database.reading() as connection:
+        asked = Selection(None, None, channel or None, receiver or None, labels)
+        feeds = asked.chosen(connection, everyone)
+    return Scope(site, everyone, feeds, receiver, channel, labels, start, end, last)
+
+
+AnyScope = Annotated[Scope, Depends(_any_scope)]
+
+
+def _scope(scope: AnyScope) -> Scope:
+    """A scope whose names have results."""
+    receiver, channel = scope.receiver, scope.channel
+    named = (receiver in ("", it.receiver) and channel in ("", it.channel) for it in scope.everyone)
+    if (receiver or channel) and not any(named):
+        words = no_results(receiver or None, channel or None, scope.everyone)
         raise HTTPException(404, f"There are {words}{'' if words.endswith('?') else '.'}")
-    return Scope(site, everyone, feeds, receiver, channel, start, end, last)
+    return scope
 
 
 TheScope = Annotated[Scope, Depends(_scope)]

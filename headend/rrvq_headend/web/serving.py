@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import socket
 import ssl
@@ -91,6 +92,7 @@ def open_page(
     key: Path | None = None,
     require_tokens: bool = False,
     insecure: bool = False,
+    clock: Callable[[], float] | None = None,
 ) -> Iterator[Page]:
     """Serve the page in the background, and log its URL, which works at once."""
     check_page(listen, certificate=certificate, key=key, insecure=insecure)
@@ -101,7 +103,7 @@ def open_page(
     login = needs_login(listen, encrypted=bool(certificate), require_tokens=require_tokens)
     if login and all(each.role != tokens.Role.VIEWER for each in tokens.valid(store).values()):
         log.warning("nobody can log in to the page yet: run `rrvq token issue NAME --role viewer`")
-    app = make_app(store, policy, login=login)
+    app = make_app(store, policy, login=login, clock=clock)
     config = uvicorn.Config(
         app,
         ssl_certfile=certificate,
@@ -128,6 +130,8 @@ def open_page(
         url = f"{scheme}://{host}:{listener.getsockname()[1]}/"
         page = Page(url, app.state.site, config.ssl)
         thread = threading.Thread(target=server.run, args=([listener],), name="page", daemon=True)
+        # Reading a large fleet sets off full collections, which would walk all that was imported.
+        gc.freeze()
         thread.start()
         try:
             log.info("page at %s", url)
@@ -135,6 +139,7 @@ def open_page(
         finally:
             server.should_exit = True
             thread.join()
+            gc.unfreeze()
 
 
 serve_page = open_page

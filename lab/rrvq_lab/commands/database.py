@@ -1,4 +1,4 @@
-"""The commands `rrvq lab ingest` and `rrvq lab reporting`, which time the database."""
+"""The commands `rrvq lab ingest`, `reporting` and `pages`, which time the database."""
 
 from __future__ import annotations
 
@@ -55,3 +55,27 @@ def reporting(kinds: tuple[str, ...], fleets: tuple[int, ...], days: int) -> Non
     from rrvq_lab.benchmarks import reporting
 
     click.echo(reporting.run(kinds, fleets, days))
+
+
+@click.command()
+@_database_option
+@click.option(
+    "--receivers",
+    type=click.IntRange(10),
+    default=10_000,
+    show_default=True,
+    help="The size of the fleet. A week of 10,000 takes 9 GB of disk.",
+)
+@click.option(
+    "--days",
+    type=WholeDuration(1, 31, unit_s=86_400),
+    default=7,
+    show_default=True,
+    help="How much history.",
+)
+def pages(kinds: tuple[str, ...], receivers: int, days: int) -> None:
+    """Time every kind of web page over a generated fleet."""
+    from rrvq_lab.benchmarks import pages
+
+    for kind in kinds:
+        click.echo(f"{kind}\n\n{pages.run(kind, receivers, days)}")

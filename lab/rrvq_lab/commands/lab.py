@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from rrvq_lab.commands.adaptive import adaptive
-from rrvq_lab.commands.database import ingest, reporting
+from rrvq_lab.commands.database import ingest, pages, reporting
 from rrvq_lab.commands.fuzz import fuzz
 from rrvq_lab.commands.lineup import lineup
 from rrvq_lab.commands.load import load
@@ -266,5 +266,5 @@ def decoders() -> None:
     click.echo(decoders.run())
 
 
-for command in (adaptive, fuzz, ingest, lineup, load, reporting, simulate, soak):
+for command in (adaptive, fuzz, ingest, lineup, load, pages, reporting, simulate, soak):
     lab.add_command(command)

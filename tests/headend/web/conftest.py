@@ -71,6 +71,14 @@ def upstream(tmp_path_factory):
 
 
 @pytest.fixture
+def room(own_db):
+    """A server for the troubled homes with labels, alarms and evidence, as their results end."""
+    with _served(own_db, clock=lambda: END) as server:
+        troubled_homes.add_operations(server.store, END)
+        yield server
+
+
+@pytest.fixture
 def still_clock(monkeypatch, stored):
     """The fleet is read as if the stored results had just come. Set `now_s` to move on."""
     clock = SimpleNamespace(now_s=stored.end, monotonic=time.monotonic)

@@ -12,11 +12,16 @@ from rrvq_common.storage import tokens
 from rrvq_common.storage.store import open_store
 from rrvq_headend.auth.certificate import KeyPair
 from rrvq_headend.reports.policy import Policy
-from rrvq_headend.web import api, pages, serving
+from rrvq_headend.web import api, app, serving
 from support.databases import postgres
 from support.processes import RRVQ
 
-ROUTES = [route.path for router in (pages.router, api.router) for route in router.routes]
+ROUTES = [
+    (method, route.path)
+    for router in (*app.PAGES, api.router)
+    for route in router.routes
+    for method in route.methods
+]
 
 
 def bearer(token):
@@ -33,8 +38,8 @@ def locked(served, own_db):
 def test_every_route_needs_a_viewers_token(locked):
     home = tokens.issue(locked.store, "lossy")
     for headers in ({}, bearer(home), bearer(locked.token[:-1]), {"Cookie": f"rrvq_token={home}"}):
-        for route in ROUTES:
-            answer = locked.get(route, headers=headers)
+        for method, route in ROUTES:
+            answer = locked.client.request(method, route, headers=headers)
             assert answer.status_code == 401, route
             assert "outage" not in answer.text
     assert "outage" in locked.get("api/v1/fleet", headers=bearer(locked.token)).text

@@ -204,7 +204,7 @@ def test_a_wrong_call_gets_one_line(old, address, status, words):
     assert words in answer.json()["error"]
 
 
-@pytest.mark.parametrize("route", ["", "home", "incidents", "report"])
+@pytest.mark.parametrize("route", ["", "home", "channel", "incidents", "report"])
 @pytest.mark.parametrize(
     "query",
     [

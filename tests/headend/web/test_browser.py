@@ -1,43 +1,16 @@
+# ruff: noqa: F811
 import re
+import threading
 from contextlib import ExitStack
 
 import pytest
-from playwright.sync_api import Error, expect, sync_playwright
+from playwright.sync_api import expect
 
 from rrvq_common.storage import tokens
 from rrvq_common.storage.store import Upload
-from support.programs import require_program, unusable
+from rrvq_headend.web import questions, report_page
+from support.browsers import browser, page  # noqa: F401
 from support.troubled_homes import MARKUP, second
-
-FLAGS = (
-    *("--disable-background-networking", "--disable-component-update", "--disable-sync"),
-    *("--no-first-run", "--disable-quic"),
-)
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    path = require_program("chromium")
-    with sync_playwright() as playwright:
-        try:
-            started = playwright.chromium.launch(executable_path=path, args=FLAGS)
-            started.new_page().close()
-        except Error as error:
-            unusable(f"chromium cannot start: {error.message.splitlines()[0]}")
-        yield started
-
-
-@pytest.fixture
-def page(browser):
-    """It fails the test on an error in a script, or on anything that the security policy stops."""
-    faults = []
-    with browser.new_context(viewport={"width": 1440, "height": 900}) as context:
-        page = context.new_page()
-        page.on("pageerror", faults.append)
-        page.on("console", lambda line: "Security Policy" in line.text and faults.append(line))
-        yield page
-    assert not faults
 
 
 def shown(page, text):
@@ -62,7 +35,7 @@ def test_from_the_fleet_to_an_incident_and_the_report(page, old, width):
     page.on("request", lambda request: requested.append(request.url))
     page.goto(old.url)
     expect(page.get_by_text("No home is reporting now")).to_be_visible()
-    expect(page.locator("tbody .badge")).to_have_text(["silent"] * 5)
+    expect(page.locator(".fleet .badge")).to_have_text(["silent"] * 5)
     assert fits(page)
 
     page.get_by_role("link", name=MARKUP).click()
@@ -70,12 +43,12 @@ def test_from_the_fleet_to_an_incident_and_the_report(page, old, width):
     expect(page.get_by_role("img", name="PSNR over time").locator(".interval")).to_have_count(2)
     assert fits(page) and not page.locator("img").count()
 
-    page.locator(".incidents a").click()
+    page.locator(".incidents a").first.click()
     expect(page.locator("h1")).to_contain_text("3 of 3 homes at once")
     assert page.locator(".heat .band3").bounding_box()["width"] > 200
     assert fits(page)
 
-    page.get_by_role("link", name="Incidents").click()
+    page.get_by_role("link", name="Incidents", exact=True).click()
     page.get_by_role("link", name="Largest first").click()
     expect(page.locator("tbody tr").first).to_contain_text("no signal")
     assert fits(page)
@@ -96,11 +69,11 @@ def test_from_the_fleet_to_an_incident_and_the_report(page, old, width):
 def test_upstream_trouble_stands_apart_on_every_page(page, upstream, still_clock, width):
     page.set_viewport_size({"width": width, "height": 900})
     page.goto(upstream.url)
-    expect(page.locator("tbody .badge")).to_have_text([*["upstream"] * 3, "never started"])
-    expect(page.locator("tbody rect.upstream")).to_have_count(6)
+    expect(page.locator(".fleet .badge")).to_have_text([*["upstream"] * 3, "never started"])
+    expect(page.locator(".fleet rect.upstream")).to_have_count(6)
     assert fits(page)
 
-    page.get_by_role("link", name="new").click()
+    page.get_by_role("link", name="new", exact=True).click()
     expect(page.get_by_text("not in the contract yet")).to_be_visible()
     page.go_back()
     page.get_by_role("link", name="near").click()
@@ -136,11 +109,11 @@ def test_the_fleet_follows_its_homes_and_says_when_its_server_is_lost(
         server = running.enter_context(served(db))
         page.goto(server.url)
         expect(page.get_by_text("No home has reported yet")).to_be_visible()
-        page.get_by_label("Home").fill("half a wo")
+        page.get_by_label("Search").fill("half a wo")
         server.store.save("new", "one", [second(".", stored.end - 1)])
         assert shown(page, "Its last 10 s")
-        expect(page.locator("tbody .badge")).to_have_text("clean")
-        expect(page.get_by_label("Home")).to_have_value("half a wo")
+        expect(page.locator(".fleet .badge")).to_have_text("clean")
+        expect(page.get_by_label("Search")).to_have_value("half a wo")
 
         running.close()
         assert shown(page, "The server does not answer")
@@ -148,7 +121,7 @@ def test_the_fleet_follows_its_homes_and_says_when_its_server_is_lost(
         running.enter_context(served(db, server.url.split("/")[2]))
         assert shown(page, "No home is reporting now")
         expect(page.get_by_role("alert")).to_be_hidden()
-        expect(page.locator("tbody .badge")).to_have_text("silent")
+        expect(page.locator(".fleet .badge")).to_have_text("silent")
 
 
 def test_a_large_fleet_is_paged_and_filtered(page, served, tmp_path, stored, still_clock):
@@ -158,15 +131,15 @@ def test_a_large_fleet_is_paged_and_filtered(page, served, tmp_path, stored, sti
             [Upload(f"home {n}", f"c{n % 2}", seconds[".e"[n == 99]]) for n in range(120)]
         )
         page.goto(server.url)
-        expect(page.locator("tbody th").first).to_have_text("home 99")
+        expect(page.locator(".fleet tbody th").first).to_have_text("home 99")
         page.get_by_role("link", name="Next").click()
         expect(page.get_by_text("51 to 100 of 120")).to_be_visible()
-        page.get_by_label("Channel").select_option("c1")
-        page.get_by_label("Home").fill("9")
+        page.get_by_label(re.compile("^Channel")).select_option("c1")
+        page.get_by_label("Search").fill("9")
         page.get_by_role("button", name="Filter").click()
-        expect(page.locator("tbody tr")).to_have_count(16)
+        expect(page.locator(".fleet tbody tr")).to_have_count(16)
         page.get_by_role("link", name="errored").click()
-        expect(page.locator("tbody th")).to_have_text(["home 99"])
+        expect(page.locator(".fleet tbody th")).to_have_text(["home 99"])
 
 
 def test_logging_in_leads_back_and_revoking_ends_it(page, served, own_db):
@@ -198,3 +171,61 @@ def test_the_html_report_stands_alone_and_fits_a4(page, old, tmp_path):
     page.emulate_media(media="print")
     page.set_viewport_size({"width": round(186 / 25.4 * 96), "height": 1000})
     assert fits(page)
+
+
+@pytest.mark.parametrize("width", [1440, 390])
+def test_from_an_alarm_to_its_channel_incident_and_evidence(page, room, width):
+    page.set_viewport_size({"width": width, "height": 900})
+    page.goto(room.url)
+    expect(page.locator("h2")).to_have_text(["Alarms", "Channels", "Homes"])
+    expect(page).to_have_title(re.compile(r"^\(2\)"))
+    assert fits(page)
+    page.get_by_role("button", name="Acknowledge these 2").click()
+    expect(page.get_by_text("by localhost")).to_have_count(2)
+
+    page.get_by_role("link", name="History").click()
+    page.get_by_role("link", name="Home outage has no signal").click()
+    assert fits(page)
+    page.locator(".incidents a").first.click()
+    expect(page.get_by_alt_text("What the viewer saw")).to_have_js_property("naturalWidth", 352)
+    assert fits(page)
+
+    page.locator("h1 a").click()
+    expect(page.locator(".lines li")).to_have_count(3)
+    axis, strip = (page.locator(it).first.bounding_box() for it in (".chart > svg", ".strip"))
+    assert (strip["x"], strip["width"]) == pytest.approx((axis["x"], axis["width"]), abs=1)
+    assert fits(page)
+    page.get_by_label("Group by").select_option("region")
+    page.get_by_role("button", name="Filter").click()
+    page.get_by_role("link", name="north").click()
+    expect(page.locator(".lines a")).to_have_text(["outage", "lossy"])
+
+
+@pytest.mark.parametrize("route", ["channel?channel=one", "home?receiver=lossy&channel=one"])
+def test_dragging_zooms_in_and_a_link_zooms_out(page, old, stored, route):
+    def shown_s():
+        part = page.locator("[data-zoom]")
+        return [int(part.get_attribute(f"data-{it}")) - stored.start for it in ("start", "end")]
+
+    page.goto(old.url + route)
+    axis = page.locator(".chart > svg").first.bounding_box()
+    page.mouse.move(axis["x"] + axis["width"] * 0.501, axis["y"] + 20)
+    page.mouse.down()
+    page.mouse.move(axis["x"] + axis["width"] * 0.301, axis["y"] + 20, steps=3)
+    with page.expect_navigation():
+        page.mouse.up()
+    assert shown_s() == [90, 151]
+    with page.expect_navigation():
+        page.get_by_role("link", name="Zoom out").click()
+    assert shown_s() == [0, 244]
+
+
+def test_a_page_that_is_being_reckoned_appears_by_itself(page, room, monkeypatch):
+    go, build = threading.Event(), report_page.build_report
+    monkeypatch.setattr(questions, "SMALL_WORK", 0)
+    monkeypatch.setattr(report_page, "build_report", lambda *a, **k: go.wait(60) and build(*a, **k))
+    page.clock.install()
+    assert page.goto(f"{room.url}report").status == 202
+    expect(page.get_by_role("status")).to_contain_text("being reckoned")
+    go.set()
+    assert shown(page, "54.90 EUR")

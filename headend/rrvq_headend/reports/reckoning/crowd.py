@@ -10,26 +10,29 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
 
 from rrvq_common.storage import bulk, ledger, schema
-from rrvq_common.storage.ledger import HOUR_S
+from rrvq_common.storage.ledger import HOUR_S, QUARTER_S
 from rrvq_headend.reports import spans
 from rrvq_headend.reports.policy import Policy
-from rrvq_headend.reports.reckoning.grading import RUN_S, sort_faults
+from rrvq_headend.reports.reckoning.grading import sort_faults
 from rrvq_headend.reports.reckoning.incidents import Home
 from rrvq_headend.reports.reckoning.reading import Faults, Feed
-from rrvq_headend.reports.reckoning.upstream_events import Witness
+from rrvq_headend.reports.reckoning.upstream_events import SPREAD_S, Witness
 
 # This bounds the memory, and the time of one statement.
 _FEED_HOURS_AT_ONCE = 10_000
+# An upstream run is placed by what its home saw this far around it.
+_REACH_S = 3 * SPREAD_S
 
 
 @dataclass(frozen=True, eq=False)
 class Crowd:
-    """Some feeds' measured spans and faults, in the whole hours from `start` to `end`.
+    """Some feeds' measured spans and faults from `start` to `end`, which are quarter hours.
 
     A feed's Unix time plus its `shifts` entry is its time on the axis. An empty hour lies between
     two feeds, so no run reaches from one into the next.
@@ -68,7 +71,7 @@ def read_crowds(
     connection: sa.Connection, feeds: Sequence[Feed], start: int, end: int
 ) -> Iterator[Crowd]:
     """The feeds in their order, some at a time. As in `read_hours`, a first packet begins each."""
-    start, end = start - start % HOUR_S, end + -end % HOUR_S
+    start, end = start - start % QUARTER_S, end + -end % QUARTER_S
     size = max(1, _FEED_HOURS_AT_ONCE * HOUR_S // max(HOUR_S, end - start))
     for first in range(0, len(feeds), size):
         yield _read(connection, feeds[first : first + size], start, end)
@@ -82,7 +85,7 @@ def read_homes(
     open_time: np.ndarray,
 ) -> list[Home]:
     """What `Home.of` gives for each feed. `open_time` is the period less its maintenance."""
-    crowds = read_crowds(connection, feeds, period[0] - RUN_S, period[1] + RUN_S)
+    crowds = read_crowds(connection, feeds, period[0] - _REACH_S, period[1] + _REACH_S)
     return [home for crowd in crowds for home in _homes(crowd, policy, open_time)]
 
 
@@ -104,21 +107,21 @@ def _homes(crowd: Crowd, policy: Policy, open_time: np.ndarray) -> Iterator[Home
 def _read(connection: sa.Connection, feeds: Sequence[Feed], start: int, end: int) -> Crowd:
     shifts = np.arange(len(feeds)) * (end - start + HOUR_S) - start
     started = np.array([feed.started for feed in feeds]).clip(start, end) + shifts
-    wanted = [(feed.id, start, end) for feed in feeds]
 
-    def items(table: sa.Table, column: str, size: int) -> tuple[bytes, np.ndarray, np.ndarray]:
-        """A column's items, and on the axis each one's row's start and its feed's first packet."""
+    def items(table: sa.Table, column: str, row_s: int, size: int) -> tuple[bytes, Any, Any]:
+        """A column's items, and for each its feed's index and its row's start on the axis."""
+        wanted = [(feed.id, start - start % row_s, end) for feed in feeds]
         owners, starts, blobs = bulk.select_blobs(connection, table, column, wanted)
         counts = np.fromiter(map(len, blobs), np.int64, len(blobs)) // size
-        rows, since = starts + shifts[owners], started[owners]
-        return b"".join(blobs), np.repeat(rows, counts), np.repeat(since, counts)
+        return b"".join(blobs), owners.repeat(counts), (starts + shifts[owners]).repeat(counts)
 
-    data, rows, since = items(schema.hours, "measured", 2 * ledger.WORD.itemsize)
-    runs = np.maximum(ledger.unpack_pairs([data]) + rows[:, None], since[:, None])
+    data, owners, rows = items(schema.hours, "measured", HOUR_S, 2 * ledger.WORD.itemsize)
+    runs = ledger.unpack_pairs([data]) + rows[:, None]
+    runs = runs.clip(started[owners, None], end + shifts[owners, None])
     measured = spans.joined(*runs[runs[:, 0] < runs[:, 1]].T)
-    data, rows, since = items(schema.faults, "data", ledger.FAULT.itemsize)
+    data, owners, rows = items(schema.faults, "data", QUARTER_S, ledger.FAULT.itemsize)
     records = np.frombuffer(data, ledger.FAULT)
     faults = Faults(rows + records["offset"], records)
-    if not (counted := faults.starts >= since).all():
+    if not (counted := faults.starts >= started[owners]).all():
         faults = faults.where(counted)
     return Crowd(feeds, start, end, shifts, measured, faults)

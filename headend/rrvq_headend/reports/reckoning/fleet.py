@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
 import sqlalchemy as sa
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rrvq_common.results.second import Cause
-from rrvq_common.storage import bulk, ledger, schema
+from rrvq_common.storage import bulk, ledger, schema, turns
 from rrvq_common.storage.ledger import MINUTE_S, QUARTER_S
 from rrvq_common.storage.store import Store
 from rrvq_headend.reports.reckoning.reading import Feed, kinds_since, list_feeds
@@ -59,40 +60,45 @@ def fleet(store: Store, now_s: float) -> list[Glance]:
     glances: list[Glance] = []
     with store.database.reading() as connection:
         feeds = list_feeds(connection)
+        silent = silent_feeds(connection, feeds, now_s)
         for first in range(0, len(feeds), _FEEDS_AT_ONCE):
             some = feeds[first : first + _FEEDS_AT_ONCE]
-            glances += _glances(some, _latest_states(connection, some), now_s)
+            glances += _glances(some, _latest_states(connection, some), silent)
     return sorted(glances, key=_worst_first)
 
 
-def is_silent(feed: Feed, now_s: float) -> bool:
-    """Whether a feed's results end far from now.
+def silent_feeds(connection: sa.Connection, feeds: Sequence[Feed], now_s: float) -> set[int]:
+    """The ids of the feeds whose results end far from now, unless they wait for their next turn.
 
     Results from the future are a file's, and say nothing of now either.
     """
-    return abs(now_s - feed.end) > SILENT_S
+    late = {feed.id: feed.end for feed in feeds if abs(now_s - feed.end) > SILENT_S}
+    away_s = turns.away_after(connection, late)
+    return {
+        key for key, end in late.items() if not 0 < now_s - end <= SILENT_S + away_s.get(key, 0)
+    }
 
 
 def _latest_states(connection: sa.Connection, feeds: Sequence[Feed]) -> np.ndarray:
     """The states of each feed's last quarter of an hour: uint16 (feeds, 900)."""
-    indices = {feed.id: (index, feed.end) for index, feed in enumerate(feeds)}
     # Rows begin on the clock's quarters, so a feed's last 900 seconds may lie in two.
     wanted = [(feed.id, feed.end - 2 * QUARTER_S + 1, feed.end) for feed in feeds]
-    states = np.zeros((len(feeds), 3 * QUARTER_S), ledger.WORD)
-    for row in bulk.select(connection, schema.states, wanted):
-        index, end = indices[row.feed_id]
-        first = row.start - end + 2 * QUARTER_S
-        states[index, first : first + QUARTER_S] = ledger.unpack_states(row.data)
-    return states[:, QUARTER_S : 2 * QUARTER_S]
+    owners, starts, blobs = bulk.select_blobs(connection, schema.states, "data", wanted)
+    firsts = np.array([feed.end - QUARTER_S for feed in feeds])
+    rows = np.zeros((len(feeds), 2, QUARTER_S), ledger.WORD)
+    rows[owners, starts // QUARTER_S - firsts[owners] // QUARTER_S] = ledger.unpack_quarters(blobs)
+    windows = sliding_window_view(rows.reshape(len(feeds), -1), QUARTER_S, axis=1)
+    return windows[np.arange(len(feeds)), firsts % QUARTER_S]
 
 
-def _glances(feeds: Sequence[Feed], states: np.ndarray, now_s: float) -> list[Glance]:
-    # Both in seconds from each feed's end.
-    started = np.array([[feed.started - feed.end] for feed in feeds])
-    kinds = kinds_since(started, np.arange(-QUARTER_S, 0), states).astype(np.uint8)
+def _glances(feeds: Sequence[Feed], states: np.ndarray, silent: Set[int]) -> list[Glance]:
+    kinds = ledger.kind_of(states).astype(np.uint8)
+    for index, feed in enumerate(feeds):
+        if feed.started > feed.end - QUARTER_S:
+            seconds = np.arange(feed.end - QUARTER_S, feed.end)
+            kinds[index] = kinds_since(feed.started, seconds, states[index])
     errored, upstream = kinds == ledger.ERRORED, kinds == ledger.UPSTREAM
-    causes = ledger.cause_of(states)
-    dark = causes[:, -1] == ledger.CAUSES.index(Cause.NO_SIGNAL)
+    dark = ledger.cause_of(states[:, -1]) == ledger.CAUSES.index(Cause.NO_SIGNAL)
     recent = slice(-MINUTE_S, None)
     conditions = {
         State.NEVER_STARTED: np.array([feed.never_started for feed in feeds]),
@@ -111,16 +117,14 @@ def _glances(feeds: Sequence[Feed], states: np.ndarray, now_s: float) -> list[Gl
     scores = ledger.score_of(states[:, recent]) * (vouched | ~vouched.any(axis=1, keepdims=True))
     columns = (
         last,
-        causes[np.arange(len(feeds)), telling],
+        ledger.cause_of(states[np.arange(len(feeds)), telling]),
         scores.sum(axis=1) / np.maximum(1, (scores > 0).sum(axis=1)) / 100,
-        (kinds >= ledger.CLEAN).sum(axis=1),
-        errored.sum(axis=1),
-        upstream.sum(axis=1),
+        *(each.sum(axis=1, dtype=np.int16) for each in (kinds >= ledger.CLEAN, errored, upstream)),
     )
     return [
         Glance(
             feed=feed,
-            state=State.SILENT if is_silent(feed, now_s) else _STATES[state],
+            state=State.SILENT if feed.id in silent else _STATES[state],
             last_state=_STATES[state],
             cause=ledger.CAUSES[cause],
             score=score or None,

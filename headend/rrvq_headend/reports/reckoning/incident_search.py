@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 import sqlalchemy as sa
 
@@ -28,15 +28,18 @@ def list_incidents(
     *,
     latest: bool,
     everyone: Sequence[Feed] | None = None,
+    among: Set[str] | None = None,
 ) -> tuple[list[Incident], int]:
     """A page of incidents, the latest or else the largest first, and how many there are in all.
 
-    A caller that has listed the feeds already gives them as `everyone`.
+    A caller that has listed the feeds already gives them as `everyone`. `among` narrows the
+    selection to some homes.
     """
     ranked, total = [], 0
     with store.database.reading() as connection:
         every = list_feeds(connection, selection.channel) if everyone is None else everyone
         chosen = selection.chosen(connection, every)
+        chosen = [feed for feed in chosen if among is None or feed.receiver in among]
         counted = selection.in_contract(chosen, policy.zone)
         whose = {feed.receiver for feed in chosen}
         channels = defaultdict(list)

@@ -2,14 +2,21 @@
 "use strict";
 
 const REST_MS = 2000;
+const RECKONING_MS = 1000;
 const PATIENCE_MS = 10000;
 const TIMEOUT_MS = 60000;
 const NO_SERVER = "The server does not answer.";
 const lost = document.getElementById("lost");
+let over = false;
 
 function warn(reason) {
   lost.textContent = `${reason} What is shown may be out of date. Trying again…`;
   lost.hidden = false;
+}
+
+// What a link or a button does, so that the keyboard's focus stays on the same alarm.
+function aim(control) {
+  return control.form ? `${new URLSearchParams(new FormData(control.form))}` : control.getAttribute("href");
 }
 
 function swap(page) {
@@ -17,26 +24,31 @@ function swap(page) {
   for (const part of document.querySelectorAll("[data-live]")) {
     const fresh = page.getElementById(part.id);
     const held = part.contains(focused);
-    if (!fresh || fresh.isEqualNode(part) || (held && focused.form)) continue;
+    if (!fresh || fresh.isEqualNode(part) || (held && focused.matches("input, select"))) continue;
     part.replaceWith(fresh);
     if (held) {
-      const target = focused.getAttribute("href");
-      const links = [...fresh.querySelectorAll("a")];
-      links.find((link) => link.getAttribute("href") === target)?.focus({ preventScroll: true });
+      const same = (each) => aim(each) === aim(focused);
+      [...fresh.querySelectorAll("a, button")].find(same)?.focus({ preventScroll: true });
     }
   }
+  document.title = page.title;
 }
 
 async function refresh() {
   const response = await fetch(location.href, { signal: AbortSignal.timeout(TIMEOUT_MS) });
   const page = new DOMParser().parseFromString(await response.text(), "text/html");
-  if (response.status === 401 || (response.ok && document.getElementById("error"))) {
+  const error = document.getElementById("error");
+  const ready = response.status === 200 && document.getElementById("reckoning");
+  if (response.status === 401 || ready || (response.ok && error)) {
     location.reload();
   } else if (response.ok && page.getElementById("content")) {
-    // A swap between a press and its release would lose the click.
-    if (!document.querySelector("[data-live] a:active")) swap(page);
+    // A swap between a press and its release would lose the click, or the drag.
+    if (!document.querySelector("[data-live]:active, .dragged")) {
+      swap(page);
+      over = !page.getElementById("live");
+    }
     lost.hidden = true;
-  } else if (!document.getElementById("error")) {
+  } else if (!error) {
     warn(page.getElementById("error")?.textContent ?? NO_SERVER);
   }
 }
@@ -50,7 +62,11 @@ async function turn() {
   }
   // A page that is slow to make asks less often.
   const restMs = lost.hidden ? Math.max(REST_MS, 10 * (performance.now() - began)) : REST_MS;
-  setTimeout(turn, Math.min(restMs, TIMEOUT_MS));
+  if (!over) later(Math.min(restMs, TIMEOUT_MS));
 }
 
-setTimeout(turn, REST_MS);
+function later(restMs) {
+  setTimeout(turn, document.getElementById("reckoning") ? RECKONING_MS : restMs);
+}
+
+later(REST_MS);

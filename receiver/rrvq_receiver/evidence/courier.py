@@ -21,8 +21,9 @@ from rrvq_receiver.client.connection import mistake, printable
 from rrvq_receiver.evidence.folder import Folder, Note, Upload
 from rrvq_receiver.upload.unsynced import true_shift_s
 
-# Whatever else the receiver sends waits behind a part, so parts are sized to take about this long.
-PART_S = 0.2
+# Whatever else the receiver sends waits behind a part, so parts are sized to take about the first
+# of these times. Where each call takes longer than that anyway, they may take up to the second.
+PART_S = (0.2, 0.5)
 CALL_TIMEOUT_S = 20.0
 CLOSE_TIMEOUT_S = 60.0
 LEAST_WAIT_S, MOST_WAIT_S = 1.0, 30.0
@@ -44,11 +45,18 @@ class Pace:
     def __init__(self, max_kbps: float) -> None:
         self._bytes_per_s = max_kbps * 1000 / 8
         self.part_bytes = PART_BYTES[0]
+        self._latency_s = 0.0
 
     def rest_s(self, size: int, took_s: float) -> float:
         """As long as the part took, at least: so evidence never has more than half of a line."""
-        fitting = min(2 * self.part_bytes, size * PART_S / max(took_s, 1e-6), self._bytes_per_s)
-        self.part_bytes = int(min(max(fitting, PART_BYTES[0]), PART_BYTES[1]))
+        least, most = PART_BYTES
+        # What the smallest part takes is the round trip and the commit, whatever the size.
+        self._latency_s = took_s if self.part_bytes == least else min(self._latency_s, took_s)
+        allowed_s = min(max(self._latency_s, PART_S[0]), PART_S[1])
+        fitting = size * allowed_s / max(took_s - self._latency_s, 1e-6)
+        self.part_bytes = int(
+            max(least, min(fitting, 2 * self.part_bytes, self._bytes_per_s, most))
+        )
         return max(took_s, size / self._bytes_per_s - took_s)
 
 

@@ -1,8 +1,10 @@
 """The folder and the way from it to a real headend."""
 
 import hashlib
+import subprocess
 from contextlib import closing, contextmanager
 
+import click
 import pytest
 
 from rrvq_common import wire
@@ -15,11 +17,15 @@ from rrvq_common.v1.results_pb2_grpc import EvidenceStub
 from rrvq_headend.rpc.limits import Limits
 from rrvq_headend.server import serve
 from rrvq_receiver.client.connection import connect
+from rrvq_receiver.command import receiver
 from rrvq_receiver.evidence import courier
 from rrvq_receiver.evidence.courier import Courier, Pace
 from rrvq_receiver.evidence.folder import Folder, Note, Upload
+from rrvq_receiver.evidence.options import evidence_settings
 from sample_seconds import clean
-from support.guarded import eventually
+from support.guarded import SCHEME, eventually
+from support.muxing import encoded, transport, units_of
+from support.processes import PATIENT_OUTBOX, TIMEOUT_S, rrvq_after
 
 pytestmark = pytest.mark.usefixtures("brisk")
 START = 1_700_000_000
@@ -170,13 +176,55 @@ def test_a_headend_takes_only_a_homes_own_evidence_in_its_form_and_size(central)
         assert answer(connection) == "OK"
 
 
+@pytest.mark.parametrize("latency_s", [0.03, 0.6])
 @pytest.mark.parametrize("line_kbps", [256, 2000, 100_000])
-def test_parts_fit_the_line_and_leave_half_of_it(line_kbps):
+def test_parts_fit_the_line_and_leave_half_of_it(line_kbps, latency_s):
     pace, sent, elapsed_s = Pace(max_kbps=2000), 0, 0.0
     for _ in range(200):
         size = pace.part_bytes
-        took_s = 0.03 + size * 8 / 1000 / line_kbps
-        assert took_s < 0.25
+        on_the_line_s = size * 8 / 1000 / line_kbps
+        assert on_the_line_s < 0.7
+        took_s = latency_s + on_the_line_s
         sent, elapsed_s = sent + size, elapsed_s + took_s + pace.rest_s(size, took_s)
     most_kbps = min(2000, line_kbps / 2)
-    assert 0.75 * most_kbps < sent * 8 / 1000 / elapsed_s <= most_kbps * 1.001
+    assert 0.4 * most_kbps < sent * 8 / 1000 / elapsed_s <= most_kbps * 1.001
+
+
+def test_a_receiver_keeps_and_uploads_the_evidence_of_each_of_its_channels(central, tmp_path):
+    units = units_of(encoded("h264", frames=40, gop=10, b_frames=0, rate=10))
+    (tmp_path / "whole.ts").write_bytes(transport("h264", units))
+    (tmp_path / "lossy.ts").write_bytes(transport("h264", units, lost={22}))
+    received = {"Ä": "lossy.ts", "Ö": "lossy.ts", "clean": "whole.ts"}
+    sources = dict.fromkeys(received, (str(tmp_path / "whole.ts"), SCHEME))
+    with serve(sources, "127.0.0.1:0", central) as port:
+        command = [
+            *rrvq_after(PATIENT_OUTBOX),
+            *("receiver", "--id=home", f"--headend=127.0.0.1:{port}", "--start-time=2026-01-01"),
+            *(f"--channel={name}={file}" for name, file in received.items()),
+            *("--evidence=kept", "--evidence-upload=all"),
+        ]
+        subprocess.run(command, cwd=tmp_path, check=True, timeout=TIMEOUT_S)
+    for name in received:
+        clips = evidence.clips(central, name, ["home"], 0, 2**31)
+        picture = evidence.picture(central, "home", name, 0, 2**31, 0)
+        assert len(clips) == bool(picture) == (name != "clean")
+        for item in filter(None, (*clips, picture)):
+            on_disk = (tmp_path / "kept" / item.file_name).read_bytes()
+            assert b"".join(evidence.read(central, item)) == on_disk
+        if picture:
+            [second] = [each for each in central.load("home", name) if each.worst_map]
+            assert (picture.start, picture.frame) == (second.start, second.worst_map.frame)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ("--evidence-upload=all", "needs --evidence"),
+        ("--evidence=a --evidence-upload=all", "needs --headend"),
+        ("--evidence=a --evidence-upload=all --headend=::1 --max-kbps=50", "give --evidence-kbps"),
+    ],
+)
+def test_options_that_cannot_work_are_refused(options, cause):
+    given = receiver.make_context("receiver", ["-", *options.split()]).params
+    with pytest.raises(click.UsageError, match=cause):
+        evidence_settings(given)

@@ -68,9 +68,16 @@ def lose_inside(path, units, hide=False):
 
 
 def without_units(path, units):
+    """The counters show the gap. By chance they could run on, or begin at 0 as after a splice."""
     packets = packets_of(path)
     video, _, unit = units_of(packets)
-    return written(path, "gap", packets[~(video & np.isin(unit, units))])
+    lost = video & np.isin(unit, units)
+    after = video & (unit > max(units))
+    if after.any():
+        first = int(packets[after, 3][0])
+        shift = next(n for n in range(3) if (first + n) % 16 and (lost.sum() + n) % 16)
+        packets[after, 3] = packets[after, 3] & 0xF0 | (packets[after, 3] + shift) & 0x0F
+    return written(path, "gap", packets[~lost])
 
 
 def tuned_in(path, first):

@@ -12,7 +12,7 @@ from rrvq_common.reference.signature import coarse_errors, coarse_values, fine_m
 from rrvq_common.results.origin import Comparison, Condition
 from rrvq_receiver.alignment.questions import Asking
 from rrvq_receiver.copies.calibration import Calibration
-from rrvq_receiver.copies.hiss import HISS_RATIO, hiss_of
+from rrvq_receiver.copies.hiss import HISS_RATIO, Hiss, hiss_of, visible_hiss
 from rrvq_receiver.copies.noise import (
     FROZEN_STEP,
     LASTING_RATIO,
@@ -37,7 +37,7 @@ _MOST_HIDDEN_MSE = 1
 _UNEVEN_RATIO, _LEAST_SPOTLESS_MSE = 3, 1
 _LASTING_PICTURES = 6
 # A hiss is listened for once in so many pictures, and forgotten if it has not been heard for long.
-_LISTEN_EVERY, _HISS_LASTS = 12, 144
+_LISTEN_EVERY, _HISS_LASTS, _START_PICTURES = 12, 144, 48
 # Damage that a sketch has shown lasts while this share of its coarse MSE does.
 _BLEMISH_SHARE = 0.4
 # A picture is frozen if it moves by less than this share of what its frame does.
@@ -126,7 +126,7 @@ class CopyComparer:
             return loud
         if not (loud or self._lasts(pairing, level)):
             return False
-        outgrown = loud and not self._blemish_mse and 0 < self._excused_mse < coarse
+        outgrown = not self._blemish_mse and 0 < self._excused_mse < coarse
         if self._unsketched >= SKETCH_EVERY or (outgrown and not self._alarmed):
             yield from self._take_sketch(pairing, calibration, fine)
         return self._blemish_mse > 0 or (loud and coarse > self._excused_mse)
@@ -161,22 +161,35 @@ class CopyComparer:
         if self._unheard == _HISS_LASTS:
             self._hiss_mse = None
         self._unheard += 1
-        if self._unheard % _LISTEN_EVERY == 1:
-            rows = np.flatnonzero(np.isfinite(pairing.own))
-            columns = pairing.columns[rows]
-
-            def fine_of(index: int) -> float:
-                picture = pairing.run[rows[index]].calibrated(calibration)
-                return self._fine_mse(picture, pairing.frames[columns[index]])
-
-            if hiss := hiss_of(pairing.differences[rows, columns], fine_of):
-                if self._hiss_mse is None:
-                    self._noise.settle_at(*hiss)
-                self._unheard = 1
-                # The mean of the latest few is steadier than any one.
-                known = self._hiss_mse or hiss.coarse_mse
-                self._hiss_mse = known + (min(hiss.coarse_mse, 3 * known) - known) / 4
+        if self._unheard % _LISTEN_EVERY == 1 and (hiss := self._hear(pairing, calibration)):
+            if self._hiss_mse is None:
+                self._noise.settle_at(*hiss)
+                # What a sketch has excused was taken for an encoder's.
+                self._unsketched, self._excused_mse = SKETCH_EVERY, 0
+            self._unheard = 1
+            # The mean of the latest few is steadier than any one.
+            known = self._hiss_mse or hiss.coarse_mse
+            self._hiss_mse = known + (min(hiss.coarse_mse, 3 * known) - known) / 4
         return self._hiss_mse
+
+    def _hear(self, pairing: Pairing, calibration: Calibration) -> Hiss | None:
+        rows = np.flatnonzero(np.isfinite(pairing.own))
+        columns = pairing.columns[rows]
+
+        def fine_of(index: int) -> float:
+            picture = pairing.run[rows[index]].calibrated(calibration)
+            return self._fine_mse(picture, pairing.frames[columns[index]])
+
+        hiss = hiss_of(pairing.differences[rows, columns], fine_of)
+        # One picture is the weaker evidence. It only bridges the start, and so renews nothing.
+        if (
+            hiss is None
+            and self._hiss_mse is None
+            and self._unheard < _START_PICTURES
+            and len(rows)
+        ):
+            return visible_hiss(pairing.run[0].luma, float(pairing.own[rows].min()))
+        return hiss
 
     def _has_parted(self, pairing: Pairing, *, alarm: bool) -> bool:
         """Whether the copy lacks the damage that the headend has now.

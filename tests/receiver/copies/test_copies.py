@@ -98,7 +98,7 @@ def test_a_change_of_the_references_size_is_followed(tmp_path):
     small = transcoded(through(sent()[45:90], "scale=160:112"), tmp_path, "small").read_bytes()
     (both := tmp_path / "both.ts").write_bytes(large + small)
     with linked(str(both), SCHEME) as link:
-        run = measured(link, transcoded(sent()[:90], tmp_path))
+        run = measured(link, transcoded(through(sent()[:90], "gblur=0.4"), tmp_path))
     assert run.runs == [("similar", 0, 89)] and run.summary.copy.reference_size == (160, 112)
 
 
@@ -140,6 +140,17 @@ def test_damage_is_mapped_and_never_learnt(make, hit, link, tmp_path):
     row, column = np.unravel_index(worst.mse.argmax(), worst.mse.shape)
     assert row in (1, 2) and column in (2, 3) and worst.origin == "delivery"
     assert all(second.metrics["copy_mse"] < worst.estimate.mse / 4 for second in run.seconds)
+
+
+def test_one_clean_picture_keeps_widespread_damage_from_being_learnt(link, tmp_path):
+    chance = np.random.default_rng(0)
+    pictures = [picture.copy() for picture in sent()[10:100]]
+    for picture in pictures[1:70]:
+        errors = np.kron(chance.normal(0, 2.5, (HEIGHT // 16, 14)), np.ones((16, 16)))
+        errors += chance.normal(0, 4, errors.shape)
+        picture[:HEIGHT] = np.clip(np.rint(picture[:HEIGHT] + errors), 0, 255)
+    run = measured(link, captured(pictures, tmp_path))
+    assert len(run.having("damaged")) > 60 and set(run.having("damaged")) <= set(range(11, 80))
 
 
 def test_a_loss_counts_only_in_the_pictures_that_it_has_reached(link, tmp_path):

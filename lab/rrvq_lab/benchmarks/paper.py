@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from rrvq_common.media.blocks import Grid
 from rrvq_common.media.picture import Picture
+from rrvq_common.media.statistics import Statistics
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.projections import UNIT
 from rrvq_common.reference.scheme import Profile, Scheme
@@ -26,7 +27,6 @@ from rrvq_receiver.estimation.paper.bitplanes import Pace, decode_frame
 from rrvq_receiver.estimation.paper.estimator import block_map, marked_blocks
 from rrvq_receiver.estimation.paper.prior import Prior, TwoLevelPrior
 from rrvq_receiver.frames import Slot
-from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.tracking.track import Track
 
 COUNTS = (1, 2, 4, 8)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.stats import rankdata
 
+from rrvq_common.media.statistics import StatisticsMeter
 from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.degradations import (
@@ -27,7 +28,6 @@ from rrvq_receiver.metrics.farias import Farias, blockiness
 from rrvq_receiver.metrics.min import Min, Verdict, blocky_map, verdict
 from rrvq_receiver.metrics.morais import BLOCKS, FRAMES_PER_SECOND, Morais, peaks
 from rrvq_receiver.metrics.neri import DistortionMaps, Neri
-from rrvq_receiver.metrics.statistics import StatisticsMeter
 from rrvq_receiver.metrics.view import Metric, Samples, View
 
 # No loss, and the rates of Morais's experiment.

@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from rrvq_common.media.motion_energy import motion_energy
+from rrvq_common.media.statistics import StatisticsMeter
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.benchmarks.markdown import table
 from rrvq_lab.encoding import SETTINGS, encoded
 from rrvq_receiver.metrics.borer import Borer
 from rrvq_receiver.metrics.huynh_thu import FreezeDetector, HuynhThu, frozen_frames
-from rrvq_receiver.metrics.statistics import StatisticsMeter
 from rrvq_receiver.metrics.view import Metric, View
 from rrvq_receiver.metrics.wolf import Wolf, dropped_frames
 

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from rrvq_common.media.picture import Picture
+from rrvq_common.media.statistics import Statistics
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.comparison import linked
 from rrvq_receiver.client.syndromes import Range
 from rrvq_receiver.frames import MapEstimate, Slot
-from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.monitor import Monitor
 from rrvq_receiver.tracking.track import Track
 

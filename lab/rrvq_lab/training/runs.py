@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from rrvq_common.media.picture import Picture
+from rrvq_common.media.statistics import Statistics
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.reference.syndrome_stream import Joint, build_syndrome_stream
@@ -27,7 +28,6 @@ from rrvq_receiver.estimation.wyner_ziv.dispatch import Dispatcher
 from rrvq_receiver.estimation.wyner_ziv.measurement import measurement
 from rrvq_receiver.estimation.wyner_ziv.plan import plan
 from rrvq_receiver.frames import MapEstimate, Slot
-from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.monitor import ROUND_FRAMES
 from rrvq_receiver.tracking.track import Track
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from rrvq_common.media.motion_energy import motion_energy, to_level
 from rrvq_common.media.picture import Picture, black_picture, read_planes
+from rrvq_common.media.statistics import StatisticsMeter
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.results.origin import Comparison, Condition, Reception
@@ -24,7 +25,6 @@ from rrvq_lab.rig.truth import block_mse
 from rrvq_lab.training.runs import Known, Run
 from rrvq_receiver.estimation.fusion.evidence import EvidenceTaker
 from rrvq_receiver.frames import CopyView, FrameMatch, Slot
-from rrvq_receiver.metrics.statistics import StatisticsMeter
 from rrvq_receiver.tracking.track import Track
 
 # FFmpeg's ways to conceal, which stand for those of different boxes. The last is our decoder's.

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import Protocol
 
 from rrvq_common.errors import RrvqError
+from rrvq_common.media.statistics import Statistics
 from rrvq_common.reference.scheme import Profile, Scheme
 from rrvq_receiver.client.budget import Budget
 from rrvq_receiver.client.syndromes import Range
@@ -15,7 +16,6 @@ from rrvq_receiver.estimation.fusion.estimator import FusedEstimator
 from rrvq_receiver.estimation.fusion.network import load_models
 from rrvq_receiver.estimation.wyner_ziv.dispatch import Dispatcher
 from rrvq_receiver.frames import MapEstimate, Slot
-from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.tracking.track import Track
 
 

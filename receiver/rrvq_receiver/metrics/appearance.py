@@ -10,6 +10,7 @@ import numpy as np
 
 from rrvq_common.media.motion_energy import from_level
 from rrvq_common.media.picture import eight_bit_luma
+from rrvq_common.media.statistics import Statistics, StatisticsMeter
 from rrvq_common.results.origin import Condition, Reception
 from rrvq_common.results.second import Status
 from rrvq_receiver.frames import Slot
@@ -21,7 +22,6 @@ from rrvq_receiver.metrics.morais import Morais
 from rrvq_receiver.metrics.neri import Neri
 from rrvq_receiver.metrics.playback import PlaybackMeter
 from rrvq_receiver.metrics.quantiser import Quantiser
-from rrvq_receiver.metrics.statistics import Statistics, StatisticsMeter
 from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES, Metric, View
 from rrvq_receiver.metrics.wolf import Wolf
 

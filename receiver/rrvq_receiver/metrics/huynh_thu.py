@@ -23,7 +23,7 @@ from itertools import groupby
 
 import numpy as np
 
-from rrvq_receiver.metrics.statistics import Statistics
+from rrvq_common.media.statistics import Statistics
 from rrvq_receiver.metrics.view import Steps, View, Window
 
 WINDOW_S = 10

@@ -40,7 +40,7 @@ from statistics import fmean, median
 import numpy as np
 
 from rrvq_common.kernels import compiled
-from rrvq_receiver.metrics.statistics import Statistics
+from rrvq_common.media.statistics import Statistics
 from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES, View
 
 LAMBDA_S = 0.99

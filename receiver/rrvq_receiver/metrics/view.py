@@ -10,7 +10,7 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from rrvq_common.errors import RrvqError
-from rrvq_receiver.metrics.statistics import Statistics
+from rrvq_common.media.statistics import Statistics
 
 # A second's values are asked for no sooner than this many frames after its last.
 LOOKAHEAD_FRAMES = 12

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rrvq_common.media.blocks import MACROBLOCK, Grid
+from rrvq_common.media.statistics import Statistics
 from rrvq_common.results.second import PEAK, Cause, Second
 from rrvq_receiver.estimation.fusion.grids import pooled
-from rrvq_receiver.metrics.statistics import Statistics
 
 # The corners count half as much as the middle, and the busiest texture halves an error.
 _EDGE_WEIGHT = _MASKED_WEIGHT = 0.5

@@ -8,10 +8,10 @@ from statistics import fmean
 import numpy as np
 
 from rrvq_common.media.blocks import MACROBLOCK, Grid
+from rrvq_common.media.statistics import Statistics
 from rrvq_common.reference.signature import FINE
 from rrvq_common.results.second import Estimate
 from rrvq_receiver.estimation.fusion import grids
-from rrvq_receiver.metrics.statistics import Statistics
 
 _Z_95 = 1.96
 # A flat block has as much noise as this step between neighbouring pixels adds.

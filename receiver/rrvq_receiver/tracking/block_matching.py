@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from rrvq_common.media.blocks import MACROBLOCK, Grid, flat_rows
-from rrvq_receiver.simd.building import inlined, kernel
-from rrvq_receiver.simd.pixels import add, distance, load, squares, total, zeros
+from rrvq_common.simd.building import inlined, kernel
+from rrvq_common.simd.pixels import add, distance, load, squares, total, zeros
 
 # A move must lower the sum of differences by this much, or noise would set flat areas adrift.
 _LEAST_GAIN = 24

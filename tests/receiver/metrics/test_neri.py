@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from rrvq_common.media.statistics import StatisticsMeter
 from rrvq_lab.benchmarks.spatial_metrics import views
 from rrvq_receiver.metrics import neri
-from rrvq_receiver.metrics.statistics import StatisticsMeter
 from support.phase_correlation import texture
 
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rrvq_common.media.blocks import Grid
+from rrvq_common.media.statistics import StatisticsMeter
 from rrvq_common.results.second import Cause, Second, Unsettled
-from rrvq_receiver.metrics.statistics import StatisticsMeter
 from rrvq_receiver.scoring.cause import second_cause
 from rrvq_receiver.scoring.score import second_score, weighted_mse
 from rrvq_receiver.scoring.summary import Summary

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrvq_common.media.blocks import MACROBLOCK, Grid, flat_rows
+from rrvq_common.media.statistics import Statistics
+from rrvq_common.simd.building import kernel
 from rrvq_receiver.estimation.fusion.grids import beside, in_blocks
 from rrvq_receiver.metrics.min import edge_excess
 from rrvq_receiver.metrics.neri import corrupted_blocks
-from rrvq_receiver.metrics.statistics import Statistics
-from rrvq_receiver.simd.building import kernel
 from rrvq_receiver.tracking.block_matching import match_blocks
 
 

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from rrvq_common.media.statistics import Statistics
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Scheme
 from rrvq_receiver.client.syndromes import Range
@@ -21,7 +22,6 @@ from rrvq_receiver.estimation.wyner_ziv.decoding import Decoding
 from rrvq_receiver.estimation.wyner_ziv.measurement import Measurement
 from rrvq_receiver.estimation.wyner_ziv.robust_prior import adapted
 from rrvq_receiver.frames import MapEstimate, Slot
-from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.tracking.track import Track
 from rrvq_receiver.tracking.tracker import HISTORY_FRAMES, MAX_WAIT_FRAMES
 

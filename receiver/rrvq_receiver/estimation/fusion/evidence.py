@@ -11,11 +11,11 @@ from rrvq_common.bitstream.slices import has_slices
 from rrvq_common.media.blocks import Grid
 from rrvq_common.media.motion_energy import from_level
 from rrvq_common.media.picture import eight_bit_luma
+from rrvq_common.media.statistics import Statistics
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import DEFAULT_BLOCK, Scheme
 from rrvq_receiver.estimation.fusion.clues import Clues, find_clues
 from rrvq_receiver.frames import Slot
-from rrvq_receiver.metrics.statistics import Statistics
 
 _ACTIVITY_GAIN = np.float32(0.25)
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrvq_common.media.blocks import MACROBLOCK
+from rrvq_common.simd.building import kernel
 from rrvq_receiver.estimation.fusion.clues import clue_maps
 from rrvq_receiver.estimation.fusion.evidence import Evidence
 from rrvq_receiver.estimation.fusion.grids import as_features, beside, in_blocks, log, pooled
 from rrvq_receiver.estimation.fusion.network import Network
 from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS
-from rrvq_receiver.simd.building import kernel
 from rrvq_receiver.tracking.motion import carry
 from rrvq_receiver.tracking.track import Track
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
+from rrvq_common.simd.building import kernel
 from rrvq_receiver.estimation.fusion.evidence import Evidence
 from rrvq_receiver.estimation.fusion.forecast import Forecast, moments
 from rrvq_receiver.estimation.fusion.grids import as_features, beside, in_blocks, log
 from rrvq_receiver.estimation.fusion.network import Network
 from rrvq_receiver.estimation.wyner_ziv.measurement import Measurement
-from rrvq_receiver.simd.building import kernel
 from rrvq_receiver.tracking.track import Track
 
 BEHIND = 2

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from rrvq_common.media.blocks import MACROBLOCK, Grid
+from rrvq_common.media.statistics import Statistics
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.results.second import Estimate
@@ -13,7 +14,6 @@ from rrvq_receiver.client.syndromes import Range
 from rrvq_receiver.estimation.paper.bitplanes import Decoding, Pace, decode_frame, squared_errors
 from rrvq_receiver.estimation.paper.prior import TwoLevelPrior
 from rrvq_receiver.frames import MapEstimate, Slot
-from rrvq_receiver.metrics.statistics import Statistics
 from rrvq_receiver.tracking.track import Track
 
 # The paper's map is binary, and the tracker's marks run from 0 to 1.

@@ -9,9 +9,9 @@ import numpy as np
 
 from rrvq_common.reference.projections import UNIT
 from rrvq_common.reference.syndrome_stream import Joint
+from rrvq_common.simd.building import WIDTH, kernel
+from rrvq_common.simd.lanes import load, spread, store
 from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS, OFFSETS, phases, transitions
-from rrvq_receiver.simd.building import WIDTH, kernel
-from rrvq_receiver.simd.lanes import load, spread, store
 
 
 @dataclass(frozen=True, eq=False)

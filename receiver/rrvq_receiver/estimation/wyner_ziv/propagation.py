@@ -13,6 +13,8 @@ import numpy as np
 
 from rrvq_common.reference.ldpca import Graph, ParityChecks
 from rrvq_common.reference.syndrome_stream import JOINT_PLANES
+from rrvq_common.simd.building import WIDTH, inlined, kernel
+from rrvq_common.simd.lanes import clip, load, pick, spread, store, total
 from rrvq_receiver.estimation.wyner_ziv.levels import OFFSETS
 from rrvq_receiver.estimation.wyner_ziv.tanner_graph import (
     ITERATIONS,
@@ -29,8 +31,6 @@ from rrvq_receiver.estimation.wyner_ziv.tanner_graph import (
     tell,
     wiring,
 )
-from rrvq_receiver.simd.building import WIDTH, inlined, kernel
-from rrvq_receiver.simd.lanes import clip, load, pick, spread, store, total
 
 # Levels are slow to change, and cost more than the rest.
 LEVELS_EVERY = 4

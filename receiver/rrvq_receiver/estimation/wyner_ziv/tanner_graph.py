@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rrvq_common.reference.ldpca import Graph, ParityChecks, to_bits
-from rrvq_receiver.simd.building import WIDTH, inlined, kernel
-from rrvq_receiver.simd.lanes import above, clear_of_zero, clip, load, ones_in, spread, store
+from rrvq_common.simd.building import WIDTH, inlined, kernel
+from rrvq_common.simd.lanes import above, clear_of_zero, clip, load, ones_in, spread, store
 
 ITERATIONS = 60
 # Give up after this many iterations without fewer unmet checks.

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
-from rrvq_receiver.simd.building import WIDTH, Vector, call, holds, pointer, repeated
+from rrvq_common.simd.building import WIDTH, Vector, call, holds, pointer, repeated
 
 _LANES = Vector("Lanes", ir.FloatType())
 _VECTOR = _LANES.form

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from rrvq_receiver.simd.building import WIDTH, Vector, call, holds, pointer, repeated, shuffled
+from rrvq_common.simd.building import WIDTH, Vector, call, holds, pointer, repeated, shuffled
 
 _BYTES = ir.VectorType(ir.IntType(8), WIDTH)
 _PIXELS = Vector("Pixels", ir.IntType(16))

@@ -25,8 +25,8 @@ import numpy as np
 
 from rrvq_common.media.blocks import MACROBLOCK, Grid, flat_rows
 from rrvq_common.media.motion_energy import NOISE_STEP
-from rrvq_receiver.simd.building import inlined, kernel
-from rrvq_receiver.simd.pixels import (
+from rrvq_common.simd.building import inlined, kernel
+from rrvq_common.simd.pixels import (
     add,
     beyond,
     distance,

@@ -1,7 +1,7 @@
 import numpy as np
 
 from rrvq_common.media.motion_energy import motion_energy
-from rrvq_receiver.metrics.statistics import StatisticsMeter
+from rrvq_common.media.statistics import StatisticsMeter
 
 
 def test_each_macroblock_gets_the_statistics_of_its_own_pixels():

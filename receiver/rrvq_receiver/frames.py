@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -73,7 +74,7 @@ class Slot(NamedTuple):
 
     `time_s` is Unix time, or live run time. `channel_time_s` is when the headend had that moment of
     the channel, if the delay is known. The `picture` of a `copy` is calibrated, and has the
-    reference's size.
+    reference's size. `transport` holds the transport's figures since the slot before.
     """
 
     picture: Picture
@@ -81,6 +82,7 @@ class Slot(NamedTuple):
     time_s: float
     channel_time_s: float | None = None
     copy: CopyView | None = None
+    transport: Mapping[str, float] = MappingProxyType({})
 
     @property
     def noise(self) -> float | None:

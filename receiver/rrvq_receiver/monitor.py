@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
+from rrvq_common.decode.skimming import Witness
 from rrvq_common.media.blocks import Grid
 from rrvq_common.media.picture import Health, Picture, SignalLoss, scaled
 from rrvq_common.media.timeline import second_of
@@ -15,6 +17,7 @@ from rrvq_common.transport.figures import BYTES, merged
 from rrvq_receiver.alignment.adaptive.switching import PlayerAligner
 from rrvq_receiver.alignment.aligner import Aligner
 from rrvq_receiver.alignment.inquiry import Inquiry
+from rrvq_receiver.alignment.vouching import with_run_up
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.client.syndromes import Fetcher
 from rrvq_receiver.copies.aligner import CopyAligner
@@ -56,13 +59,18 @@ class Monitor:
         now_s: Callable[[], float] = time.time,
         *,
         copy: bool = False,
+        light: bool = False,
     ) -> None:
         self.viewer = Viewer()
         self._link = link
         self._make_estimator = make_estimator
         self._on_screen = on_screen
         self._inquiry = (CopyInquiry if copy else Inquiry)(link, now_s)
-        self._aligner = (CopyAligner if copy else Aligner)(link, self._inquiry, start_s)
+        self._aligner = (
+            CopyAligner(link, self._inquiry, start_s)
+            if copy
+            else Aligner(link, self._inquiry, start_s, light=light)
+        )
         self._front = PlayerAligner(link, now_s, self._aligner)
         self._spotter = None if copy else CopySpotter(link, now_s)
         self._fetcher = Fetcher(link)
@@ -84,19 +92,23 @@ class Monitor:
         return self._link.scheme is None or (self._front.inquiry or self._inquiry).at_edge
 
     @property
+    def witness(self) -> Witness | None:
+        """For the decoder of a light receiver's source."""
+        return self._aligner.witness
+
+    @property
     def findings(self) -> Findings | None:
         """What calibration has found out about a copy."""
         return self._aligner.findings if isinstance(self._aligner, CopyAligner) else None
 
     def run(self, events: Iterable[Picture | SignalLoss]) -> Iterator[FrameResult]:
-        for slot in self._front.run(self._noting_figures(events)):
+        aligned = self._front.run(self._noting_figures(events))
+        for slot in with_run_up(map(self._prepared, aligned)):
             if self._link.scheme != self._scheme:
                 self._drain()
                 self._scheme = self._link.scheme
                 self._estimator = self._make_estimator(self._scheme, self._link.budget)
-            if self._spotter and self._aligner.is_foreign:
-                self._spotter.watch(slot)
-            self._observe(_fitted(slot))
+            self._observe(slot)
             if self._count % (DARK_ROUND_FRAMES if _is_dark(slot) else ROUND_FRAMES) == 0:
                 self._turn(slot)
                 yield from self._results(self._count - LOOKAHEAD_FRAMES)
@@ -114,12 +126,22 @@ class Monitor:
             self._transport = merged(self._transport, figures)
             yield event
 
+    def _prepared(self, slot: Slot) -> Slot:
+        """The slot as it was on screen, with the figures of the input that was read for it."""
+        if self._spotter and self._aligner.is_foreign:
+            self._spotter.watch(slot)
+        slot = _fitted(slot)
+        if slot.fresh:
+            self._transport, self._bytes = merged(self._transport, self._bytes), {}
+        figures, self._transport = self._transport, {}
+        return slot._replace(transport=figures)
+
     def _turn(self, slot: Slot) -> None:
         if self._resting and not _is_dark(slot):
             self._resting -= 1
             return
         pixels = SHARED_PIXELS_IN_FLIGHT if self._link.budget.shared else MAX_PIXELS_IN_FLIGHT
-        most = min(MAX_FRAMES_IN_FLIGHT, pixels // slot.picture.luma.size)
+        most = min(MAX_FRAMES_IN_FLIGHT, pixels // math.prod(slot.picture.shape))
         most = max(most, LEAST_FRAMES_IN_FLIGHT)
         while self._round(flush=False) and len(self._lines) - len(self._estimates) > most:
             pass
@@ -130,16 +152,13 @@ class Monitor:
         self._link.budget.earn(slot.duration_s)
         self._frame = slot.announced.frame if slot.announced else self._frame + 1
         appearance = self.viewer.look(slot, second_of(slot.time_s))
-        height, width = slot.picture.luma.shape
+        height, width = slot.picture.shape
         grid = Grid(height, width, self._scheme.block if self._scheme else DEFAULT_BLOCK)
-        if slot.fresh:
-            self._transport, self._bytes = merged(self._transport, self._bytes), {}
         timing = (slot.time_s, slot.duration_s, slot.channel_time_s)
         self._lines.append(
-            Observation(self._frame, slot.match, *timing, appearance, grid, self._transport)
+            Observation(self._frame, slot.match, *timing, appearance, grid, slot.transport)
         )
         self._lines[-1].note_copy(slot.copy)
-        self._transport = {}
         self._estimator.observe(number, slot, appearance.statistics)
         if (needs_marks(slot.match) or self._lines[-1].faint) and not slot.picture.shows_loss:
             self._unmarked.add(number)
@@ -196,7 +215,7 @@ def _is_dark(slot: Slot) -> bool:
 def _fitted(slot: Slot) -> Slot:
     """A television scales a picture that it holds over a change of size."""
     wanted = slot.announced
-    if wanted is None or slot.picture.luma.shape == (wanted.height, wanted.width):
+    if wanted is None or slot.picture.shape == (wanted.height, wanted.width):
         return slot
     picture = scaled(slot.picture, wanted.width, wanted.height)
     return slot._replace(picture=picture, match=slot.match._replace(fresh=False))

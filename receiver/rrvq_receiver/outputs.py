@@ -146,6 +146,10 @@ class Outputs:
         if file := opened(paths.summary):
             stack.callback(lambda: file.add(json.dumps(summary.to_json(), indent=2).encode()))
 
+    @property
+    def saves_pictures(self) -> bool:
+        return self._pictures is not None
+
     def show(self, picture: Picture) -> None:
         if self._pictures:
             self._pictures.write(picture)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 from rrvq_common.clock import CLOCK, Clock
+from rrvq_common.decode.skimming import witnessed
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.media.timeline import second_of
@@ -16,6 +17,7 @@ from rrvq_common.results.codec import encode_second
 from rrvq_common.results.second import Second
 from rrvq_common.runtime.logs import progress
 from rrvq_common.sources.opening import Video
+from rrvq_receiver.alignment.vouching import tell_of_decoding
 from rrvq_receiver.client.budget import FRAMING_BYTES, Budget
 from rrvq_receiver.client.link import LIVE_ANSWER_TIMEOUT_S, Link
 from rrvq_receiver.client.record import fetch_record
@@ -41,12 +43,14 @@ def measure(
     *,
     started: bool = True,
     copy: bool = False,
+    light: bool = False,
 ) -> Summary:
     """Measure a source to its end.
 
     Without a `start_s` it is live: frames are stamped by the clock, and `on_second` gets run time.
     `started` says that this home has had a packet of the channel before. The pictures of a `copy`
     are not expected to be identical with the reference's. Open `Outputs` go on from an earlier run.
+    A `light` run decodes only where it must.
     """
     with ExitStack() as stack:
         fresh = Summary(started=started)
@@ -57,7 +61,9 @@ def measure(
             outputs.show(slot.picture)
             on_screen(slot)
 
-        monitor = Monitor(link, start_s, show, make_estimator, CLOCK.run_s, copy=copy)
+        light = light and _can_be_light(video, link, outputs, copy=copy)
+        monitor = Monitor(link, start_s, show, make_estimator, CLOCK.run_s, copy=copy, light=light)
+        stack.enter_context(witnessed(monitor.witness))
         events: Iterator[Picture | SignalLoss]
         if video.live:
             link.timeout_s = LIVE_ANSWER_TIMEOUT_S
@@ -78,6 +84,18 @@ def measure(
     if not summary and not video.live:
         raise RrvqError("the stream has no picture that decodes cleanly")
     return summary
+
+
+def _can_be_light(video: Video, link: Link, outputs: Outputs, *, copy: bool) -> bool:
+    hindrances = {
+        "a copy is judged by its pixels": copy,
+        "--save-pictures needs every picture": outputs.saves_pictures,
+        "it is HLS or DASH": video.played,
+        "there is no headend to vouch for it": not link.has_headend,
+    }
+    if reason := next((reason for reason, holds in hindrances.items() if holds), None):
+        tell_of_decoding(reason)
+    return reason is None
 
 
 def in_run_time(event: Picture | SignalLoss, clock: Clock) -> Picture | SignalLoss:

@@ -6,6 +6,7 @@ pictures that are not IDR.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -13,13 +14,22 @@ import xxhash
 
 from rrvq_common.bitstream.parameters import PREFIX_SEI, is_slice, nal_type
 from rrvq_common.bitstream.slices import MPEG2_CODECS
-from rrvq_common.bitstream.syntax import BitReader, BrokenHeaderError, sei_messages, unit_spans
+from rrvq_common.bitstream.syntax import (
+    BitReader,
+    BrokenHeaderError,
+    extradata_units,
+    sei_messages,
+    unit_spans,
+)
 from rrvq_common.media.picture import CodedPicture
 
 _SEQUENCE_HEADER = {"h264": 7, "hevc": 33}
-_RECOVERY_POINT = 6
+_SETS = {"h264": (7, 8), "hevc": (32, 33, 34)}
+_ENDS = {"h264": (10, 11), "hevc": (36, 37)}
+_RECOVERY_POINT, _H264_IDR = 6, 5
 _HEVC_RANDOM_ACCESS = range(16, 22)
 _MPEG2_PICTURE, _MPEG2_SLICES = 0, range(1, 0xB0)
+_MPEG2_SEQUENCE, _MPEG2_EXTENSION, _MPEG2_SIZE_AND_RATE_BYTES = 0xB3, 0xB5, 5
 _HEADER_BYTES = 16
 
 
@@ -29,7 +39,11 @@ class Outline(NamedTuple):
     `digest` has 64 bits, and is of `size` bytes of slice data; it is None for other codecs.
     `intra` says that the picture needs no other. `refresh` is set at a recovery point: after so
     many further pictures that `count`, nothing from before it shows any more. `headers` says that
-    the sequence's parameters are repeated here.
+    the sequence's parameters are repeated here, and `restarts` that nothing after it can depend on
+    anything before it, leading pictures apart.
+
+    The rest are digests too. `sets` has one for each type of parameter set in the unit, and `setup`
+    is of its other headers that decoding depends on. `sequence` is of the sequence's parameters.
     """
 
     digest: int | None = None
@@ -38,6 +52,10 @@ class Outline(NamedTuple):
     refresh: int | None = None
     counts: bool = True
     headers: bool = False
+    restarts: bool = False
+    sets: tuple[tuple[int, int], ...] = ()
+    setup: int = 0
+    sequence: int | None = None
 
 
 def outline(coded: CodedPicture) -> Outline | None:
@@ -47,21 +65,49 @@ def outline(coded: CodedPicture) -> Outline | None:
     return _nal_outline(coded) if coded.codec in PREFIX_SEI else None
 
 
+def container_sets(coded: CodedPicture) -> dict[int, int]:
+    """As an outline's `sets`, for those in the container's header."""
+    if coded.codec not in _SETS:
+        return {}
+    return _set_digests(coded.codec, extradata_units(coded))
+
+
+def _set_digests(codec: str, units: Iterable[bytes]) -> dict[int, int]:
+    digests: dict[int, int] = {}
+    # A set that is sent twice counts once.
+    for unit in set(units):
+        if (kind := nal_type(codec, unit[0])) in _SETS[codec]:
+            digests[kind] = digests.get(kind, 0) ^ xxhash.xxh3_64_intdigest(unit[1:])
+    return digests
+
+
 def _mpeg2_outline(coded: CodedPicture) -> Outline:
     data, state, size = memoryview(coded.data), xxhash.xxh3_64(), 0
-    kind = None
+    kind, setup, sequence = None, xxhash.xxh3_64(), None
     for at, end in unit_spans(coded):
         if data[at] in _MPEG2_SLICES:
             state.update(data[at:end])
             size += end - at
-        elif data[at] == _MPEG2_PICTURE and kind is None and not size and end - at > 2:
-            kind = data[at + 2] >> 3 & 7
-    return Outline(state.intdigest(), size, intra=kind == 1)
+        elif data[at] in (_MPEG2_PICTURE, _MPEG2_SEQUENCE, _MPEG2_EXTENSION):
+            setup.update(data[at:end])
+            if data[at] == _MPEG2_SEQUENCE:
+                sequence = int.from_bytes(data[at : at + _MPEG2_SIZE_AND_RATE_BYTES])
+            elif data[at] == _MPEG2_PICTURE and kind is None and not size and end - at > 2:
+                kind = data[at + 2] >> 3 & 7
+    return Outline(
+        state.intdigest(),
+        size,
+        intra=kind == 1,
+        restarts=kind == 1 and sequence is not None,
+        setup=setup.intdigest(),
+        sequence=sequence,
+    )
 
 
 def _nal_outline(coded: CodedPicture) -> Outline:
     codec, data, state = coded.codec, memoryview(coded.data), xxhash.xxh3_64()
     size, intra, refresh, counts, headers = 0, False, None, True, False
+    restarts, sets, ends = False, [], 0
     for at, end in unit_spans(coded):
         kind = nal_type(codec, data[at])
         if is_slice(codec, data[at]):
@@ -69,13 +115,21 @@ def _nal_outline(coded: CodedPicture) -> Outline:
                 intra = _is_intra(codec, BitReader(data, at, _HEADER_BYTES), first=not size)
             # H.264 counts a refresh in reference pictures, and HEVC in all.
             counts = codec != "h264" or bool(data[at] & 0x60)
+            restarts = kind == _H264_IDR if codec == "h264" else kind in _HEVC_RANDOM_ACCESS
             state.update(data[at:end])
             size += end - at
-        elif not size:
-            headers |= kind == _SEQUENCE_HEADER[codec]
-            if kind == PREFIX_SEI[codec] and refresh is None:
-                refresh = _recovery_count(codec, data[at + 1 + (codec == "hevc") : end])
-    return Outline(state.intdigest(), size, intra, refresh, counts, headers)
+        elif kind in _SETS[codec]:
+            sets.append(bytes(data[at:end]))
+            headers |= not size and kind == _SEQUENCE_HEADER[codec]
+        elif kind in _ENDS[codec]:
+            ends = 1
+        elif not size and kind == PREFIX_SEI[codec] and refresh is None:
+            refresh = _recovery_count(codec, data[at + 1 + (codec == "hevc") : end])
+    digests = _set_digests(codec, sets)
+    return Outline(
+        *(state.intdigest(), size, intra, refresh, counts, headers, restarts and headers),
+        *(tuple(digests.items()), ends, digests.get(_SEQUENCE_HEADER[codec])),
+    )
 
 
 def _is_intra(codec: str, reader: BitReader, *, first: bool) -> bool:

@@ -45,10 +45,15 @@ _RUNS = itertools.count()
 
 
 class Presentation(NamedTuple):
-    """A picture's turn, and the fields that it lasts."""
+    """A picture's turn, and the fields that it lasts.
+
+    `field` says that the unit holds only one field of a frame, as H.264's may.
+    """
 
     turn: Turn | None = None
     fields: int = FRAME_FIELDS
+    field: bool = False
+    second_field: bool = False
 
 
 class PresentationReader:
@@ -66,9 +71,12 @@ class PresentationReader:
         self._seen: deque[int] = deque(maxlen=_COUNTS_KEPT)
         self._frame_num: int | None = None
         self._progressive = False
+        # The frame number and parity of the latest unit if it is a field, and of a first field.
+        self._field: tuple[int, int] | None = None
+        self._unpaired: tuple[int, int] | None = None
 
     def read(self, coded: CodedPicture) -> Presentation:
-        count, fields = None, FRAME_FIELDS
+        count, fields, self._field = None, FRAME_FIELDS, None
         if coded.codec in MPEG2_CODECS:
             count, fields = self._read_mpeg2(coded)
         elif coded.codec in PREFIX_SEI:
@@ -84,7 +92,10 @@ class PresentationReader:
         self._since_loss += 1
         if coded.gaps:
             self._note_loss()
-        return Presentation(turn, fields)
+        field, first = self._field, self._unpaired
+        second = bool(field and first and field[0] == first[0] and field[1] != first[1])
+        self._unpaired = None if second else field
+        return Presentation(turn, fields, field is not None, second)
 
     def _note_loss(self) -> None:
         self._run, self._since_loss, self._frame_num = next(_RUNS), 0, None
@@ -161,6 +172,7 @@ class PresentationReader:
         is_reference = bool(first_byte & 0x60)
         reader.skip_codes(3)  # address, type, picture parameter set
         frame_num, field = read_frame_and_field(reader, sequence)
+        self._field = (frame_num, field) if field else None
         rise = 0 if self._frame_num is None else frame_num - self._frame_num
         if nal_type("h264", first_byte) == _H264_IDR:
             reader.unsigned()

@@ -106,6 +106,15 @@ def extradata_offsets(coded: CodedPicture) -> Iterator[int]:
             at += 2 + int.from_bytes(data[at : at + 2])
 
 
+def extradata_units(coded: CodedPicture) -> Iterator[bytes]:
+    """Each parameter set in the container's codec header."""
+    data, has_lengths = coded.extradata or b"", _length_size(coded) is not None
+    for at in extradata_offsets(coded):
+        end = at + int.from_bytes(data[at - 2 : at]) if has_lengths else len(data)
+        if unit := _START_CODE.split(data[at:end], 1)[0].rstrip(b"\0"):
+            yield unit
+
+
 def sei_messages(unit: bytes | memoryview) -> Iterator[tuple[int, bytes]]:
     """The type and bytes of each message in an SEI unit, given without its NAL header.
 

@@ -99,6 +99,6 @@ class DatagramDecoder:
             yield replace(
                 picture,
                 arrival_s=arrival_s - self._flow.clock_offset_s,
-                overloaded=overloaded,
+                overloaded=overloaded or picture.overloaded,
                 transport=merged(figures, picture.transport),
             )

@@ -3,26 +3,38 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import av
+import numpy as np
 from av.sidedata.sidedata import SideDataContainer
 from av.video.codeccontext import VideoCodecContext
 from av.video.frame import PictureType
 
-from rrvq_common.bitstream.outline import Outline, outline
+from rrvq_common.bitstream.outline import Outline, container_sets, outline
 from rrvq_common.bitstream.parameters import Parameters
 from rrvq_common.bitstream.presentation import Presentation, PresentationReader
 from rrvq_common.decode.access_units import AccessUnit
+from rrvq_common.decode.backlog import Unit
+from rrvq_common.decode.codec import Codec, is_too_large
 from rrvq_common.decode.durations import Durations
 from rrvq_common.decode.healing import Healing
+from rrvq_common.decode.skimming import Skimmed, Skimmer, current_witness
+from rrvq_common.decode.trails import Trails
 from rrvq_common.errors import RrvqError
-from rrvq_common.media.picture import Ancestry, CodedPicture, Health, Picture, read_planes
+from rrvq_common.media.picture import (
+    Ancestry,
+    CodedPicture,
+    Health,
+    Picture,
+    Undecoded,
+    read_planes,
+)
 from rrvq_common.media.timestamps import CLOCK_HZ
 
-# Room for 2160p. The decoder is told too, so that it allocates no frames for a larger picture.
-MAX_SIDE, MAX_PIXELS = 4096, 4096 * 2304
 # Sequence parameter sets and sequence headers come before a unit's slices.
 _HEAD_BYTES = 2048
 _SEQUENCE_START = {
@@ -40,14 +52,22 @@ _EMPTY_PICTURE_BYTES, _PIXELS_PER_EMPTY_BYTE = 40, 1024
 _KINDS = {PictureType.I: "I", PictureType.SI: "I", PictureType.B: "B", PictureType.BI: "B"}
 
 
-class _Unit(NamedTuple):
-    coded: CodedPicture
-    presentation: Presentation
-    parameters: Parameters
+class _Output(NamedTuple):
+    """What the decoder says of a picture, or would have."""
+
+    order: int | None
+    pts: int | None
+    stored_duration: int | None
+    width: int
+    height: int
+    kind: str
+    key: bool
+    interlaced: bool
+    corrupt: bool = False
 
 
 class Decoder:
-    """FFmpeg's decoder for one stream, set up to give the same pixels at both ends.
+    """The pictures of one stream's access units, with what their headers and ancestry tell.
 
     `time_base` is that of the packets; `rate` is the container's frame rate, if it has one.
     """
@@ -60,35 +80,20 @@ class Decoder:
         time_base: Fraction = Fraction(1, CLOCK_HZ),
         rate: Fraction | None = None,
     ) -> None:
-        # Concealed pixels depend on the threading.
-        context.thread_count = 1
-        # Pictures come out in display order, and this leads each back to its access unit.
-        context.copy_opaque = True
-        # Damaged pictures are what we measure, so they must come out. MPEG-2 does not fix its IDCT
-        # to the bit, so the protocol names one. Unless it may leave rows unaligned, FFmpeg crops
-        # less at the left than the stream says.
-        context.options = {"flags": "+output_corrupt+bitexact+unaligned", "idct": "simple"}
-        # Grain that is exported is not applied. Its noise would depend on where decoding began.
-        context.options["export_side_data"] = "film_grain"
-        # The decoder counts the padding of its rows too.
-        context.options["max_pixels"] = str(MAX_PIXELS + MAX_PIXELS // 16)
-        if motion:
-            # The error tracker needs the vectors, and the score needs the quantiser.
-            context.options["flags2"] = "+export_mvs"
-            context.options["export_side_data"] += "+venc_params"
-        if context.name == "h264":
-            # Otherwise an undeclared reordering depth is learnt by dropping pictures.
-            context.options["strict"] = "strict"
-        self._context = context
+        self._engine: Codec | Skimmer = Codec(context, motion=motion)
         self._codec = context.codec.canonical_name
         self._extradata = context.extradata
         self._ticks = time_base * CLOCK_HZ
         self._rate = rate
         self.order = 0
-        self._units: dict[int, _Unit] = {}
+        self._units: dict[int, Unit] = {}
         self._presentations = PresentationReader()
         self._healing = Healing()
+        self._trails = Trails(
+            container_sets(CodedPicture(self._codec, 0, b"", None, (), self._extradata))
+        )
         self._recovered = self._was_flagged = False
+        self._bit_depth, self._grain = 8, False
         self._durations = Durations()
         self._limit = SizeLimit(self._codec, declared_apart=bool(self._extradata))
         self._limit.declare(context.width, context.height)
@@ -100,34 +105,49 @@ class Decoder:
 
     def push(self, unit: AccessUnit) -> list[Picture]:
         """The pictures that are now due, in display order."""
-        order, self.order = self.order, self.order + 1
-        coded = CodedPicture(
-            self._codec, order, memoryview(unit.packet), unit.gaps, unit.pes_ends, self._extradata
-        )
-        presentation = self._presentations.read(coded)
-        self._units[order] = _Unit(coded, presentation, self._presentations.parameters)
-        # An uncompressed picture is never held back, and its unit is megabytes.
-        self._units.pop(order - (1 if self._codec == "rawvideo" else _UNITS_KEPT), None)
-        self._note_ancestor(coded, unit)
-        unit.packet.opaque = order
-        pictures = self._decode(unit.packet)
-        self._limit.note_unit(self._context.width, self._context.height, memoryview(unit.packet))
+        if isinstance(self._engine, Codec) and (witness := current_witness()):
+            self._engine = Skimmer(self._engine, witness, list(self._units.values()))
+        known, engine = self._read(unit), self._engine
+        due = engine.push(known) if isinstance(engine, Skimmer) else engine.decode(unit.packet)
+        pictures = self._pictures(due)
+        self._limit.note_unit(*self._running.size, memoryview(unit.packet))
         return pictures
 
     def flush(self) -> list[Picture]:
-        pictures = self._decode(None)
+        engine = self._engine
+        due = engine.flush() if isinstance(engine, Skimmer) else engine.decode(None)
+        pictures = self._pictures(due)
         self._limit.note_end()
         return pictures
 
-    def _note_ancestor(self, coded: CodedPicture, unit: AccessUnit) -> None:
-        known = outline(coded) or Outline(intra=unit.packet.is_keyframe or not coded.order)
-        self._healing.push(coded.order, known)
-        if unit.seam:
+    @property
+    def _running(self) -> Codec:
+        return self._engine.codec if isinstance(self._engine, Skimmer) else self._engine
+
+    def _read(self, unit: AccessUnit) -> Unit:
+        order, self.order, packet = self.order, self.order + 1, unit.packet
+        coded = CodedPicture(
+            self._codec, order, memoryview(packet), unit.gaps, unit.pes_ends, self._extradata
+        )
+        presentation = self._presentations.read(coded)
+        outlined = outline(coded) or Outline(intra=packet.is_keyframe or not order)
+        parameters, trail = self._presentations.parameters, self._trails.push(outlined)
+        known = self._units[order] = Unit(coded, presentation, parameters, outlined, packet, trail)
+        # An uncompressed picture is never held back, and its unit is megabytes.
+        self._units.pop(order - (1 if self._codec == "rawvideo" else _UNITS_KEPT), None)
+        self._note_ancestor(known, seam=unit.seam)
+        packet.opaque = order
+        return known
+
+    def _note_ancestor(self, unit: Unit, *, seam: bool) -> None:
+        coded = unit.coded
+        self._healing.push(coded.order, unit.outline)
+        if seam:
             self._healing.fault(coded.order, Health.SUSPECT)
-        for at, _ in unit.gaps or ():
+        for at, _ in coded.gaps or ():
             # A loss at either end of a whole unit took other pictures, and spares this one.
-            after = at == len(coded.data) and at in unit.pes_ends
-            before = at == 0 and known.intra
+            after = at == len(coded.data) and at in coded.pes_ends
+            before = at == 0 and unit.outline.intra
             self._healing.fault(coded.order + (after - before) / 2, Health.DAMAGED)
 
     def _is_corrupt(self, frame: av.VideoFrame) -> bool:
@@ -141,56 +161,88 @@ class Decoder:
         self._recovered |= not flagged
         return flagged and self._recovered and not (before and self._codec == "hevc")
 
-    def _decode(self, packet: av.Packet | None) -> list[Picture]:
-        try:
-            # Damaged input is what we are here for: a unit that cannot be decoded is a missing
-            # picture.
-            frames = self._context.decode(packet)
-        except av.FFmpegError:
-            return []
-        frames = [frame for frame in frames if not is_too_large(frame.width, frame.height)]
-        if frames:
+    def _pictures(self, due: Sequence[av.VideoFrame | Skimmed]) -> list[Picture]:
+        pictures = [
+            self._skimmed(each) if isinstance(each, Skimmed) else self._decoded(each)
+            for each in due
+        ]
+        if pictures:
             self._limit.note_picture()
-        return [self._picture(frame) for frame in frames]
+            if isinstance(self._engine, Skimmer) and self._engine.astray:
+                # What follows is no fault of the stream's.
+                self._engine.astray, pictures[0] = False, replace(pictures[0], overloaded=True)
+        return pictures
 
-    def _picture(self, frame: av.VideoFrame) -> Picture:
-        planes, bit_depth = read_planes(frame)
-        pts = None if frame.pts is None else round(frame.pts * self._ticks)
-        unit = self._units.get(frame.opaque) if isinstance(frame.opaque, int) else None
-        coded, shown, parameters = unit or (None, Presentation(), Parameters())
+    def _decoded(self, frame: av.VideoFrame) -> Picture:
+        planes, self._bit_depth = read_planes(frame)
+        self._grain = _has_grain(frame)
+        output = _Output(
+            *(frame.opaque, frame.pts, frame.duration, frame.width, frame.height),
+            _KINDS.get(PictureType(frame.pict_type), "I" if frame.key_frame else "P"),
+            *(bool(frame.key_frame), bool(frame.interlaced_frame), self._is_corrupt(frame)),
+        )
+        return self._picture(output, planes, frame)
+
+    def _skimmed(self, skimmed: Skimmed) -> Picture:
+        unit, undecoded = skimmed
+        _, (height, width), told = undecoded.voucher
+        timing = unit.packet.pts, unit.packet.duration
+        output = _Output(
+            unit.coded.order, *timing, width, height, told.kind, told.key, told.interlaced
+        )
+        return self._picture(output, (), cast(av.VideoFrame, None), undecoded)
+
+    def _picture(
+        self,
+        output: _Output,
+        planes: tuple[np.ndarray, ...],
+        frame: av.VideoFrame,
+        undecoded: Undecoded | None = None,
+    ) -> Picture:
+        pts = None if output.pts is None else round(output.pts * self._ticks)
+        unit = None if output.order is None else self._units.get(output.order)
+        shown, parameters = unit[1:3] if unit else (Presentation(), Parameters())
+        after = self._units.get(unit.coded.order + 1) if unit else None
         # An interlaced frame may have been coded as two fields, each in a unit of its own.
-        second = self._units.get(coded.order + 1) if coded and frame.interlaced_frame else None
-        following = second.coded if second else None
-        corrupt, ancestry = self._is_corrupt(frame), Ancestry(Health.UNSEEN, self.order)
-        if coded:
-            if corrupt:
-                self._healing.fault(coded.order, Health.DAMAGED)
-            least_size = _EMPTY_PICTURE_BYTES + frame.width * frame.height // _PIXELS_PER_EMPTY_BYTE
-            ancestry = self._healing.ancestry(coded.order, (following or coded).order, least_size)
+        following = after.coded if after and output.interlaced else None
+        last = after if after and after.presentation.second_field else unit
         duration, mean_duration = self._durations.push(
             pts,
             shown,
-            coded_rate=self._context.framerate,
+            coded_rate=self._running.rate,
             container_rate=self._rate,
-            stored=round((frame.duration or 0) * self._ticks),
+            stored=round((output.stored_duration or 0) * self._ticks),
         )
         return Picture(
             planes=planes,
-            bit_depth=bit_depth,
+            bit_depth=self._bit_depth,
             pts=pts,
             duration=duration,
-            kind=_KINDS.get(PictureType(frame.pict_type), "I" if frame.key_frame else "P"),
-            key=bool(frame.key_frame),
-            coded=coded,
+            kind=output.kind,
+            key=output.key,
+            coded=unit.coded if unit else None,
             frame=frame,
             following=following,
-            corrupt=corrupt,
-            ancestry=ancestry,
-            crop=parameters.crop_to(frame.width, frame.height),
-            grain=_has_grain(frame),
+            corrupt=output.corrupt,
+            ancestry=self._ancestry(output, unit, following),
+            crop=parameters.crop_to(output.width, output.height),
+            grain=self._grain,
             turn=shown.turn,
             mean_duration=mean_duration,
+            trail=last.trail if last else None,
+            undecoded=undecoded,
         )
+
+    def _ancestry(
+        self, output: _Output, unit: Unit | None, following: CodedPicture | None
+    ) -> Ancestry:
+        if unit is None:
+            return Ancestry(Health.UNSEEN, self.order)
+        order = unit.coded.order
+        if output.corrupt:
+            self._healing.fault(order, Health.DAMAGED)
+        least_size = _EMPTY_PICTURE_BYTES + output.width * output.height // _PIXELS_PER_EMPTY_BYTE
+        return self._healing.ancestry(order, (following or unit.coded).order, least_size)
 
 
 class SizeLimit:
@@ -247,10 +299,6 @@ class SizeLimit:
 def _has_grain(frame: av.VideoFrame) -> bool:
     # The frame's own `side_data` would tie it into a cycle, which frees its pixels late.
     return "FILM_GRAIN_PARAMS" in SideDataContainer(frame)  # type: ignore[call-arg]
-
-
-def is_too_large(width: int, height: int) -> bool:
-    return max(width, height) > MAX_SIDE or width * height > MAX_PIXELS
 
 
 def _mpeg2_size(unit: memoryview) -> tuple[int, int] | None:

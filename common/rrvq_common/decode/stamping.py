@@ -7,6 +7,7 @@ they wrap and restart unseen, so pictures wait for the next PTS to bear them out
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -83,7 +84,7 @@ class _Stamper:
         count = len(self._waiting)
         if (
             count * picture.duration > self._wait_ticks
-            or count * picture.luma.size > WAITING_PIXELS
+            or count * math.prod(picture.shape) > WAITING_PIXELS
         ):
             self._patient = False
         if not self._patient:

@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import cast
 
-import av
 import numpy as np
-from av.video.codeccontext import VideoCodecContext
 
 from rrvq_common.decode.access_units import AccessUnit, packet_of
+from rrvq_common.decode.codec import new_context
 from rrvq_common.decode.decoder import Decoder
 from rrvq_common.media.picture import Picture
 
@@ -97,11 +95,7 @@ class UnitDecoder:
         return None
 
     def _open(self) -> Decoder:
-        codec, extradata = self._format
-        context = cast(VideoCodecContext, av.CodecContext.create(codec, "r"))
-        if extradata:
-            context.extradata = extradata
-        return Decoder(context, motion=self._motion)
+        return Decoder(new_context(*self._format), motion=self._motion)
 
     def _replay(self, units: list[AccessUnit]) -> Iterator[Picture]:
         decoder = self._open()

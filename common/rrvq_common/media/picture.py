@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cache
@@ -14,6 +14,7 @@ import numpy as np
 from av.video.plane import VideoPlane
 from av.video.reformatter import Interpolation
 
+from rrvq_common.media.synopsis import Synopsis
 from rrvq_common.media.timestamps import CLOCK_HZ
 
 
@@ -84,6 +85,21 @@ class Turn(NamedTuple):
     near_loss: bool
 
 
+class Voucher(NamedTuple):
+    """What the headend says of a picture whose coded pictures it has too. `shape` is the luma's."""
+
+    digest: int
+    shape: tuple[int, int]
+    synopsis: Synopsis
+
+
+class Undecoded(NamedTuple):
+    """What stands in for a picture's pixels. `recall` decodes them after all, if it can."""
+
+    voucher: Voucher
+    recall: Callable[[], av.VideoFrame | None]
+
+
 @dataclass(frozen=True, eq=False)
 class Picture:
     """A decoded picture.
@@ -100,6 +116,9 @@ class Picture:
     `arrival_s` is the steady time at which a live source delivered it. `overloaded` says that this
     machine itself has dropped some input since the picture before. `transport` holds the
     transport's figures for the same stretch.
+
+    `trail` is the digest of its coded picture and of those just before it. A light receiver has
+    pictures that are `undecoded`: these have neither `planes` nor `frame` until they are `decoded`.
     """
 
     planes: tuple[np.ndarray, ...]
@@ -120,6 +139,8 @@ class Picture:
     grain: bool = False
     turn: Turn | None = None
     mean_duration: int | None = None
+    trail: int | None = None
+    undecoded: Undecoded | None = None
 
     @property
     def usual_duration(self) -> int:
@@ -132,7 +153,20 @@ class Picture:
 
     @property
     def luma(self) -> np.ndarray:
-        return self.planes[0]
+        return self.decoded().planes[0]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The luma's rows and columns, which takes no decoding."""
+        return self.undecoded.voucher.shape if self.undecoded else self.planes[0].shape
+
+    def decoded(self) -> Picture:
+        """The same with its pixels, which may take decoding from the last clean start."""
+        if self.undecoded is None:
+            return self
+        frame = self.undecoded.recall() or black_picture(*self.shape[::-1]).frame
+        planes, bit_depth = read_planes(frame)
+        return replace(self, planes=planes, bit_depth=bit_depth, frame=frame, undecoded=None)
 
 
 @dataclass(frozen=True)
@@ -194,6 +228,7 @@ def eight_bit_luma(luma: np.ndarray, bit_depth: int) -> np.ndarray:
 
 
 def scaled(picture: Picture, width: int, height: int, pixel_format: str | None = None) -> Picture:
+    picture = picture.decoded()
     frame = picture.frame.reformat(width, height, pixel_format)
     planes, bit_depth = read_planes(frame)
     return replace(picture, planes=planes, bit_depth=bit_depth, frame=frame, crop=Crop())

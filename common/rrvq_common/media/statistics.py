@@ -20,6 +20,7 @@ correlation is −0.021.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -61,6 +62,15 @@ class Statistics:
     left: np.ndarray
     top: np.ndarray
     motion_energy: float
+
+
+@lru_cache(maxsize=16)
+def unknown_statistics(height: int, width: int) -> Statistics:
+    """All zeros, for an intact picture that was not decoded. Nothing is estimated from them."""
+    grid = Grid(height, width, MACROBLOCK)
+    zero = np.zeros(grid.shape, np.float32)
+    zero.flags.writeable = False
+    return Statistics(grid, zero, zero, zero, zero, zero, zero, zero, zero, 0.0)
 
 
 class StatisticsMeter:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise, takewhile
 from typing import NamedTuple
 
+from rrvq_common.media.synopsis import SYNOPSIS_BYTES
 from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS, ticks_between
 from rrvq_common.results.origin import Condition
 from rrvq_common.v1 import reference_pb2 as pb
@@ -43,9 +44,13 @@ class Announced(NamedTuple):
     rendition: int | None = None
     # For a receiver of a copy, if the headend has signed the frame.
     signature: bytes = b""
+    # For a light receiver: a `Synopsis`, if the frame has a trail.
+    synopsis: bytes = b""
 
 
-def pack(frames: Sequence[Announced], *, with_lineages: bool = False) -> pb.Announcement:
+def pack(
+    frames: Sequence[Announced], *, with_lineages: bool = False, with_synopses: bool = False
+) -> pb.Announcement:
     """As many of the leading frames as fit one message."""
     head = frames[0]
     form = _form(head)
@@ -72,11 +77,12 @@ def pack(frames: Sequence[Announced], *, with_lineages: bool = False) -> pb.Anno
         time_ms=None if head.time_s is None else round(1000 * head.time_s),
         lineages=[frame.lineage or 0 for frame in frames] if with_lineages else (),
         signatures=b"".join(frame.signature for frame in frames),
+        synopses=b"".join(frame.synopsis for frame in frames) if with_synopses else b"",
     )
 
 
 def _form(frame: Announced) -> tuple[object, ...]:
-    return frame.width, frame.height, frame.condition, len(frame.signature)
+    return frame.width, frame.height, frame.condition, len(frame.signature), len(frame.synopsis)
 
 
 def unpack(message: pb.Announcement) -> list[Announced]:
@@ -95,7 +101,7 @@ def unpack(message: pb.Announcement) -> list[Announced]:
     condition, pause_s = doubt if message.doubtful else Condition.WHOLE, message.pause_ms / 1000
     columns = message.digests, stamps, message.motion, times, message.lineages or [0] * count
     longer = message.duration_offsets or [0] * count
-    signatures = message.signatures
+    signatures, synopses = message.signatures, message.synopses
     return [
         Announced(
             first + index,
@@ -109,6 +115,7 @@ def unpack(message: pb.Announcement) -> list[Announced]:
             time_s,
             lineage or None,
             signature=signatures[index * SIGNATURE_BYTES : (index + 1) * SIGNATURE_BYTES],
+            synopsis=synopses[index * SYNOPSIS_BYTES : (index + 1) * SYNOPSIS_BYTES],
         )
         for index, (digest, pts, motion, time_s, lineage) in enumerate(zip(*columns, strict=True))
     ]

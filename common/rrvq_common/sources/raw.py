@@ -11,7 +11,7 @@ from typing import Any
 import av
 from av.container import InputContainer
 
-from rrvq_common.decode.decoder import is_too_large
+from rrvq_common.decode.codec import is_too_large
 from rrvq_common.errors import RrvqError
 from rrvq_common.notation import did_you_mean
 from rrvq_common.sources.container import open_container

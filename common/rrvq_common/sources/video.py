@@ -24,8 +24,10 @@ class Control:
 class Video:
     """An open source's pictures in display order, and its losses of signal, to be read once.
 
-    `frame_count` is only a hint for progress.
+    `frame_count` is only a hint for progress. One that is `played` comes from a player's buffer.
     """
+
+    played = False
 
     def __init__(
         self,

@@ -145,23 +145,25 @@ class Location(_message.Message):
     def __init__(self, frame: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., ambiguous: _Optional[bool] = ..., end: _Optional[int] = ..., age_ms: _Optional[int] = ..., sample: _Optional[bytes] = ...) -> None: ...
 
 class AnnounceQuery(_message.Message):
-    __slots__ = ("first", "at_least", "at_most", "wait_ms", "with_lineages", "with_signatures")
+    __slots__ = ("first", "at_least", "at_most", "wait_ms", "with_lineages", "with_signatures", "with_synopses")
     FIRST_FIELD_NUMBER: _ClassVar[int]
     AT_LEAST_FIELD_NUMBER: _ClassVar[int]
     AT_MOST_FIELD_NUMBER: _ClassVar[int]
     WAIT_MS_FIELD_NUMBER: _ClassVar[int]
     WITH_LINEAGES_FIELD_NUMBER: _ClassVar[int]
     WITH_SIGNATURES_FIELD_NUMBER: _ClassVar[int]
+    WITH_SYNOPSES_FIELD_NUMBER: _ClassVar[int]
     first: int
     at_least: int
     at_most: int
     wait_ms: int
     with_lineages: bool
     with_signatures: bool
-    def __init__(self, first: _Optional[int] = ..., at_least: _Optional[int] = ..., at_most: _Optional[int] = ..., wait_ms: _Optional[int] = ..., with_lineages: _Optional[bool] = ..., with_signatures: _Optional[bool] = ...) -> None: ...
+    with_synopses: bool
+    def __init__(self, first: _Optional[int] = ..., at_least: _Optional[int] = ..., at_most: _Optional[int] = ..., wait_ms: _Optional[int] = ..., with_lineages: _Optional[bool] = ..., with_signatures: _Optional[bool] = ..., with_synopses: _Optional[bool] = ...) -> None: ...
 
 class Announcement(_message.Message):
-    __slots__ = ("first", "progress", "width", "height", "duration", "first_pts", "pts_offsets", "digests", "motion", "doubtful", "pause_ms", "condition", "time_ms", "absent", "lineages", "duration_offsets", "signatures")
+    __slots__ = ("first", "progress", "width", "height", "duration", "first_pts", "pts_offsets", "digests", "motion", "doubtful", "pause_ms", "condition", "time_ms", "absent", "lineages", "duration_offsets", "signatures", "synopses")
     FIRST_FIELD_NUMBER: _ClassVar[int]
     PROGRESS_FIELD_NUMBER: _ClassVar[int]
     WIDTH_FIELD_NUMBER: _ClassVar[int]
@@ -179,6 +181,7 @@ class Announcement(_message.Message):
     LINEAGES_FIELD_NUMBER: _ClassVar[int]
     DURATION_OFFSETS_FIELD_NUMBER: _ClassVar[int]
     SIGNATURES_FIELD_NUMBER: _ClassVar[int]
+    SYNOPSES_FIELD_NUMBER: _ClassVar[int]
     first: int
     progress: Progress
     width: int
@@ -196,7 +199,8 @@ class Announcement(_message.Message):
     lineages: _containers.RepeatedScalarFieldContainer[int]
     duration_offsets: _containers.RepeatedScalarFieldContainer[int]
     signatures: bytes
-    def __init__(self, first: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., width: _Optional[int] = ..., height: _Optional[int] = ..., duration: _Optional[int] = ..., first_pts: _Optional[int] = ..., pts_offsets: _Optional[_Iterable[int]] = ..., digests: _Optional[_Iterable[int]] = ..., motion: _Optional[bytes] = ..., doubtful: _Optional[bool] = ..., pause_ms: _Optional[int] = ..., condition: _Optional[_Union[Condition, str]] = ..., time_ms: _Optional[int] = ..., absent: _Optional[bool] = ..., lineages: _Optional[_Iterable[int]] = ..., duration_offsets: _Optional[_Iterable[int]] = ..., signatures: _Optional[bytes] = ...) -> None: ...
+    synopses: bytes
+    def __init__(self, first: _Optional[int] = ..., progress: _Optional[_Union[Progress, str]] = ..., width: _Optional[int] = ..., height: _Optional[int] = ..., duration: _Optional[int] = ..., first_pts: _Optional[int] = ..., pts_offsets: _Optional[_Iterable[int]] = ..., digests: _Optional[_Iterable[int]] = ..., motion: _Optional[bytes] = ..., doubtful: _Optional[bool] = ..., pause_ms: _Optional[int] = ..., condition: _Optional[_Union[Condition, str]] = ..., time_ms: _Optional[int] = ..., absent: _Optional[bool] = ..., lineages: _Optional[_Iterable[int]] = ..., duration_offsets: _Optional[_Iterable[int]] = ..., signatures: _Optional[bytes] = ..., synopses: _Optional[bytes] = ...) -> None: ...
 
 class SeekQuery(_message.Message):
     __slots__ = ("coarse", "offsets", "near", "wait_ms")

@@ -12,6 +12,7 @@ import numpy as np
 from rrvq_common.decode.healing import OwnDrops
 from rrvq_common.media.ordering import Ordering
 from rrvq_common.media.picture import Health, Picture, SignalLoss
+from rrvq_common.media.synopsis import Synopsis
 from rrvq_common.media.timeline import DARK_S, JITTER_S, LONGEST_GAP_S, LOST_TIME_S, Timeline
 from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS, ticks_between
 from rrvq_common.reference.announcement import Announced
@@ -39,6 +40,7 @@ class Extract(NamedTuple):
     motion: int
     projections: np.ndarray
     look: ChannelState
+    synopsis: Synopsis | None = None
 
 
 Extractor = Callable[[Announced, Picture], Extract]
@@ -106,10 +108,11 @@ class Announcer:
             coded_digest=ancestry.coded_digest,
             grain=picture.grain,
         )
-        motion, projections, look = self._extract(announced, picture)
+        motion, projections, look, synopsis = self._extract(announced, picture)
         if self._recorder:
             self._recorder.note(timeline.next_s, _TROUBLE.get(condition, look), since_s=time_s)
-        self._waiting.append((announced._replace(motion=motion), projections))
+        told = synopsis.to_bytes() if synopsis else b""
+        self._waiting.append((announced._replace(motion=motion, synopsis=told), projections))
         self._frame, self._next_pts, self._loss = self._frame + 1, pts + picture.duration, None
         if len(self._waiting) > _HINDSIGHT_FRAMES:
             yield self._waiting.popleft()

@@ -10,6 +10,7 @@ from collections import deque
 
 import numpy as np
 
+from rrvq_common.media.synopsis import SYNOPSIS_BYTES
 from rrvq_common.media.timestamps import CLOCK_HZ
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.results.origin import Condition
@@ -35,6 +36,8 @@ _ROW = np.dtype(
         ("lineage", "i8"),
         ("coded_digest", "i8"),
         ("grain", "?"),
+        ("has_synopsis", "?"),
+        ("synopsis", f"V{SYNOPSIS_BYTES}"),
         ("offset", "i8"),
         ("length", "u4"),
     ]
@@ -45,11 +48,12 @@ def _as_row(frame: Announced) -> tuple:
     digests = (-1 if each is None else each for each in (frame.lineage, frame.coded_digest))
     time_s = math.nan if frame.time_s is None else frame.time_s
     condition = _CONDITIONS.index(frame.condition)
-    return (*frame[:7], condition, frame.pause_s, time_s, *digests, frame.grain)
+    synopsis = bool(frame.synopsis), frame.synopsis
+    return (*frame[:7], condition, frame.pause_s, time_s, *digests, frame.grain, *synopsis)
 
 
 def _from_row(row: tuple) -> Announced:
-    condition, pause_s, time_s, lineage, coded, grain = row[7:13]
+    condition, pause_s, time_s, lineage, coded, grain, has_synopsis, synopsis = row[7:15]
     return Announced._make(
         (
             *row[:7],
@@ -61,6 +65,7 @@ def _from_row(row: tuple) -> Announced:
             grain,
             None,
             b"",
+            synopsis if has_synopsis else b"",
         )
     )
 

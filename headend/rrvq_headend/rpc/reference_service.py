@@ -122,7 +122,12 @@ class ReferenceService:
             return await signed(channel, query, progress)
         started_s = time.thread_time()
         packed = self._packed(
-            archive, query.first, count, archive.end, with_lineages=query.with_lineages
+            archive,
+            query.first,
+            count,
+            archive.end,
+            with_lineages=query.with_lineages,
+            with_synopses=query.with_synopses,
         )
         answer = pb.Answer(announce=packed)
         answer.announce.absent = bool(
@@ -196,11 +201,11 @@ class ReferenceService:
 
 
 def _pack(
-    archive: Archive, first: int, count: int, _end: int, *, with_lineages: bool
+    archive: Archive, first: int, count: int, _end: int, *, with_lineages: bool, with_synopses: bool
 ) -> pb.Announcement:
     """The archive's end is there for the cache, since the answer may change with each frame."""
     if frames := archive.announced(first, count):
-        return announcement.pack(frames, with_lineages=with_lineages)
+        return announcement.pack(frames, with_lineages=with_lineages, with_synopses=with_synopses)
     return pb.Announcement(first=first)
 
 

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import click
 
@@ -24,14 +27,17 @@ _MOST_SHOWN = 10
     "--jobs", type=click.IntRange(1), help="Processes to use.  [default: one for each core]"
 )
 @click.option("--adaptive", is_flag=True, help="Simulate homes that play HLS or DASH instead.")
-def simulate(*, seed: int, scenarios: int, jobs: int | None, adaptive: bool) -> None:
+@click.option("--light", is_flag=True, help="Simulate light receivers.")
+def simulate(*, seed: int, scenarios: int, jobs: int | None, adaptive: bool, light: bool) -> None:
     """Run the real code through seeded faults on a virtual clock, and check each verdict."""
     from rrvq_common.errors import RrvqError
     from rrvq_common.runtime.logs import progress
     from rrvq_lab.simulation import running
     from rrvq_lab.simulation.adaptive import running as playing
 
-    run = playing.simulate if adaptive else running.simulate
+    if adaptive and light:
+        raise click.UsageError("--light changes nothing for a home that plays HLS or DASH")
+    run: Callable[[int], Any] = playing.simulate if adaptive else partial(running.simulate, light=light)
     if scenarios == 1:
         trial = run(seed)
         click.echo(trial)

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from rrvq_common.clock import Clock
+from rrvq_common.decode.skimming import witnessed
 from rrvq_common.media.picture import Picture
+from rrvq_common.media.synopsis import Synopsis
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.results.codec import decode_second
@@ -25,7 +27,7 @@ from rrvq_headend.channels.recorder import SAVE_EVERY_S, Recorder, save_and_sett
 from rrvq_headend.rpc.limits import Account, Limits
 from rrvq_headend.rpc.reference_service import ReferenceService
 from rrvq_lab.simulation.scenario import Kind, Scenario
-from rrvq_lab.simulation.world import Culprit, Fate, ModelDecoder, Truth, Unit, fates
+from rrvq_lab.simulation.world import BLACK, Culprit, Fate, ModelDecoder, Truth, Unit, fates
 
 # The Unix time at which the encoder starts, a minute before the tables' quarters of an hour turn.
 EPOCH_S = 1_900_000_740
@@ -93,7 +95,10 @@ class _Channel:
     def run_to(self, now_s: float) -> None:
         while self._inputs and self._inputs[0].until_s <= now_s:
             arrival = self._inputs.popleft()
-            for event in self._events.take(arrival):
+            # Both ends run in one thread, and the home's witness may be waiting for us.
+            with witnessed(None):
+                events = list(self._events.take(arrival))
+            for event in events:
                 for kept in self._announcer.take(event):
                     self.archive.append(*kept)
                     self._fed_s = arrival.until_s
@@ -101,7 +106,8 @@ class _Channel:
 
     def _extract(self, _: Announced, picture: Picture) -> Extract:
         truth: Any = picture.frame
-        return Extract(0, content_sample(truth), ChannelState.WHOLE)
+        told = Synopsis(picture.trail or 0, picture.kind, textured=truth.unit.content != BLACK)
+        return Extract(0, content_sample(truth), ChannelState.WHOLE, told)
 
 
 class Headend:

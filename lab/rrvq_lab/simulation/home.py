@@ -13,6 +13,7 @@ import grpc
 import numpy as np
 
 from rrvq_common.clock import Clock
+from rrvq_common.decode.skimming import Witness, witnessed
 from rrvq_common.media.blocks import MACROBLOCK, Grid
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.reference.projections import SAMPLED_PROJECTIONS
@@ -78,6 +79,7 @@ class Run:
     end_s: float
     shown: list[tuple[float, float, Truth]] = field(default_factory=list)
     shift_s: int = 0
+    undecoded: int = 0
     summary: Summary = field(default_factory=lambda: Summary(started=False))
 
 
@@ -189,8 +191,8 @@ class Home:
         line.stop_s = run.end_s
         outbox = Outbox(self._store, HOME, CHANNEL, line, clock=clock, threaded=False)
         outbox.upload()
-        aligner = Aligner(line, Inquiry(line, clock.run_s, _likeness), None)
-        slots = aligner.run(self._events(run, clock))
+        aligner = Aligner(line, Inquiry(line, clock.run_s, _likeness), None, light=self._scenario.light)
+        slots = aligner.run(self._events(run, clock, aligner.witness))
         results = (self._result(slot, run, clock) for slot in slots)
         waiting: list[Second] = []
         due_s = run.start_s + self._chance.uniform(10, 60)
@@ -219,7 +221,7 @@ class Home:
         steps_s = sum(step_s for at_s, step_s in self._steps if at_s <= now_s)
         return now_s + self._scenario.clock_error_s + steps_s
 
-    def _events(self, run: Run, clock: Clock) -> Iterator[Picture | SignalLoss]:
+    def _events(self, run: Run, clock: Clock, witness: Witness | None) -> Iterator[Picture | SignalLoss]:
         scenario, offset_s, lead_s = self._scenario, self._offset_s, clock.base_s - EPOCH_S
         decoder = ModelDecoder(
             scenario, self.fates, int(scenario.on_another_processor), scenario.pts_shift
@@ -232,7 +234,9 @@ class Home:
             for start_s, end_s in pauses:
                 if start_s <= self._headend.now_s < end_s:
                     self._headend.run_to(min(end_s, run.end_s))
-            for event in events.take(arrival):
+            taken = events.take(arrival)
+            while event := _next_witnessed(taken, witness):
+                run.undecoded += isinstance(event, Picture) and event.undecoded is not None
                 yield in_run_time(event, clock)
 
     def _result(self, slot: Slot, run: Run, clock: Clock) -> FrameResult:
@@ -247,6 +251,13 @@ class Home:
             fates = (self.fates.get(number) for number, _ in truth.flaws)
             seen.top_mark = float(any(not (fate and fate.hidden) for fate in fates))
         return frame_result(seen, _MAP if slot.differs else None)
+
+
+def _next_witnessed(
+    events: Iterator[Picture | SignalLoss], witness: Witness | None
+) -> Picture | SignalLoss | None:
+    with witnessed(witness):
+        return next(events, None)
 
 
 def _likeness(picture: Picture, _: Scheme, __: int, theirs: bytes) -> Likeness:

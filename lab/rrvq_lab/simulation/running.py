@@ -7,7 +7,7 @@ import multiprocessing
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import groupby
 from typing import Any
@@ -34,6 +34,7 @@ class Trial:
     scenario: Scenario
     stored: Stored
     complaints: list[str]
+    undecoded_share: float = 0
 
     def __str__(self) -> str:
         verdicts, offset_s = self.stored.verdicts, EPOCH_S + self.scenario.delay_s
@@ -47,9 +48,9 @@ class Trial:
         )
 
 
-def simulate(seed: int) -> Trial:
+def simulate(seed: int, *, light: bool = False) -> Trial:
     """The same seed always gives the same trial."""
-    return play(draw(seed))
+    return play(replace(draw(seed), light=light))
 
 
 def play(scenario: Scenario) -> Trial:
@@ -69,9 +70,9 @@ def play(scenario: Scenario) -> Trial:
     for run in runs:
         run.summary.settle(partial(_record, central), run.shift_s)
     stored = stored_in(central)
-    return Trial(
-        scenario, stored, list(Oracle(scenario, units, home.fates, runs).complaints(stored))
-    )
+    complaints = list(Oracle(scenario, units, home.fates, runs).complaints(stored))
+    shown = sum(len(run.shown) for run in runs)
+    return Trial(scenario, stored, complaints, sum(run.undecoded for run in runs) / max(shown, 1))
 
 
 def failures(

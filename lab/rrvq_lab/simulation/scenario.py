@@ -74,7 +74,8 @@ class Scenario:
     """One run. The home sees each frame `delay_s` later than the headend does.
 
     Its timestamps are `pts_shift` later. In a home `on_another_processor`, damaged pictures
-    decode differently. With `seams`, the packager restarts its counters with each GOP.
+    decode differently. With `seams`, the packager restarts its counters with each GOP. A `light`
+    home decodes only where it must.
     """
 
     seed: int
@@ -94,6 +95,7 @@ class Scenario:
     headend_start_s: float
     receiver_start_s: float
     faults: tuple[Fault, ...]
+    light: bool = False
 
     def of(self, *kinds: Kind) -> list[Fault]:
         return [fault for fault in self.faults if fault.kind in kinds]

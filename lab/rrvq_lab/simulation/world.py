@@ -17,7 +17,9 @@ import numpy as np
 
 from rrvq_common.bitstream.outline import Outline
 from rrvq_common.decode.healing import Healing
-from rrvq_common.media.picture import CodedPicture, Health, Picture
+from rrvq_common.decode.skimming import current_witness
+from rrvq_common.decode.trails import Trails
+from rrvq_common.media.picture import CodedPicture, Health, Picture, Undecoded
 from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS
 from rrvq_lab.simulation.scenario import Content, Kind, Scenario, Structure
 
@@ -170,9 +172,10 @@ def fates(
 
 
 class ModelDecoder:
-    """Decodes units as FFmpeg would, with the real `Healing`. It is a live source's decoder.
+    """Decodes units as FFmpeg would, with the real `Healing` and `Trails`. It is a live decoder.
 
-    `salt` makes its damaged pictures its own, and `shift` is added to the timestamps.
+    `salt` makes its damaged pictures its own, and `shift` is added to the timestamps. Under a
+    witness it hands out what is vouched for, and not the picture that it knows to be the true one.
     """
 
     def __init__(
@@ -180,7 +183,10 @@ class ModelDecoder:
     ) -> None:
         self.coded_pictures, self.held_since_s = 0, math.inf
         self._scenario, self._fates, self._salt, self._shift = scenario, fates, salt, shift
-        self._healing = Healing()
+        self._healing, self._trails = Healing(), Trails()
+        self._trail_of: dict[int, int | None] = {}
+        self._shown: CodedPicture | None = None
+        self._resting = False
         self._flaws: dict[int, frozenset[Flaw]] = {}
         self._last_flaws = _NO_FLAWS
         self._open: Unit | None = None
@@ -225,7 +231,11 @@ class ModelDecoder:
         if fate:
             outline = outline._replace(digest=hash((outline.digest, fate.culprit.value)) & _MASK)
         self._healing.push(order, outline)
+        self._trail_of[order] = self._trails.push(outline)
         seen = fate is not None and not fate.hidden
+        witness = current_witness()
+        self._resting |= bool(witness and self._shown and witness.confirms(self._shown))
+        self._resting &= not (seen or gap)
         if seen or gap:
             self._healing.fault(order + (0 if seen else 0.5), Health.DAMAGED)
         elif self._scenario.seams and self._open and self._open.outline.headers:
@@ -263,8 +273,11 @@ class ModelDecoder:
         # The product looks at pixels 0 and 8 to see whether a picture is flat.
         pixels = (value << 8).to_bytes(8, "little") + bytes([200 * (unit.content != BLACK)])
         stand_in: Any = truth
+        self._shown, trail, witness = coded, self._trail_of.pop(coded.order), current_witness()
+        voucher = witness.vouch(trail) if self._resting and witness and trail is not None else None
+        self._resting = voucher is not None
         return Picture(
-            planes=(np.frombuffer(2 * pixels, np.uint8).reshape(2, -1),),
+            planes=() if voucher else (np.frombuffer(2 * pixels, np.uint8).reshape(2, -1),),
             bit_depth=8,
             pts=(unit.pts + self._shift) % PTS_MODULUS,
             duration=CLOCK_HZ // self._scenario.fps,
@@ -274,4 +287,6 @@ class ModelDecoder:
             frame=stand_in,
             ancestry=self._healing.ancestry(coded.order, coded.order, _TELLING_BYTES),
             arrival_s=self._arrival_s,
+            trail=trail,
+            undecoded=voucher and Undecoded(voucher, lambda: None),
         )

@@ -13,7 +13,7 @@ from rrvq_common.media.ordering import Ordering
 from rrvq_common.media.picture import Health, Picture, SignalLoss
 from rrvq_common.media.timeline import DARK_S
 from rrvq_common.media.timestamps import CLOCK_HZ, ticks_between
-from rrvq_common.reference.digest import digest
+from rrvq_common.reference.announcement import Announced
 from rrvq_common.results.origin import Comparison, Condition, Reception
 from rrvq_common.results.settlement import LONGEST_LEAD_S
 from rrvq_receiver.alignment.comparing import Comparer, Finding, Identity
@@ -21,9 +21,10 @@ from rrvq_receiver.alignment.inquiry import Inquiry
 from rrvq_receiver.alignment.late_join import frames_before
 from rrvq_receiver.alignment.matches import Basis, Lock, Match, Miss, Outlook
 from rrvq_receiver.alignment.matching import Matcher
-from rrvq_receiver.alignment.partial_match import is_textured
+from rrvq_receiver.alignment.partial_match import sight
 from rrvq_receiver.alignment.questions import Sighting
 from rrvq_receiver.alignment.screen import Screen
+from rrvq_receiver.alignment.vouching import Vouching
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.frames import Slot
 
@@ -53,18 +54,28 @@ class _Seen(NamedTuple):
 def _too_many(held: list[_Seen]) -> bool:
     picture = held[-1].sighting.picture
     too_long = len(held) * picture.duration >= PROBATION_S * CLOCK_HZ
-    return too_long or len(held) * picture.luma.size > PROBATION_PIXELS
+    return too_long or len(held) * math.prod(picture.shape) > PROBATION_PIXELS
+
+
+def _identical_frame(seen: _Seen) -> Announced | None:
+    identical = seen.finding is not None and seen.finding.picture is Comparison.IDENTICAL
+    return seen.match.announced if identical and isinstance(seen.match, Match) else None
 
 
 class Aligner:
     """Gives every frame of the reference the picture that was on screen in its time.
 
-    A file's first frame is at `start_s`. Without one the source is live.
+    A file's first frame is at `start_s`. Without one the source is live. A `light` one has a
+    `witness` for the source's decoder.
     """
 
     foreign = "another channel, a transcoded or deinterlaced copy, or too far from it in time"
 
-    def __init__(self, link: Link, inquiry: Inquiry, start_s: float | None) -> None:
+    def __init__(
+        self, link: Link, inquiry: Inquiry, start_s: float | None, *, light: bool = False
+    ) -> None:
+        self.witness = Vouching(self._peek) if light else None
+        inquiry.with_synopses = light
         self._link = link
         self._inquiry = inquiry
         self._screen = Screen(start_s)
@@ -98,8 +109,16 @@ class Aligner:
 
     def _take(self, picture: Picture) -> Iterator[Slot]:
         yield from self._follow_link()
-        for seen in self._joining(self._examine(picture)):
+        latest = self._examine(picture)
+        if self.witness:
+            self.witness.note(picture, _identical_frame(latest))
+        for seen in self._joining(latest):
             yield from self._judge(seen)
+
+    def _peek(self, frame: int, moment_s: float | None) -> Announced | None:
+        if self._link.scheme is None:
+            return None
+        return self._inquiry.run(self._matcher.peek(frame), moment_s if self._live else None)
 
     def _joining(self, seen: _Seen) -> list[_Seen]:
         """Hold a box's first pictures back until one of them is found: see late_join.py."""
@@ -169,7 +188,8 @@ class Aligner:
         if self._link.scheme is None:
             return _Seen(Sighting(picture, 0, home, textured=True), gap, Miss.NO_REFERENCE)
         timing = self._screen.channel_time_s(picture), tuple(self._screen.latest_pts)
-        sighting = Sighting(picture, digest(picture.planes), home, is_textured(picture), *timing)
+        digest, textured = sight(picture)
+        sighting = Sighting(picture, digest, home, textured, *timing)
         moment_s = picture.arrival_s if self._live else None
         match = self._inquiry.run(self._matcher.match(sighting), moment_s)
         if isinstance(match, Miss):

@@ -49,7 +49,7 @@ class Inquiry:
     `at_edge` says that the receiver is as far on as a live headend lets it be.
     """
 
-    with_signatures = False
+    with_signatures = with_synopses = False
 
     def __init__(self, link: Link, now_s: Callable[[], float], judge: Judge = likeness) -> None:
         self.delay_s: float | None = None
@@ -106,6 +106,7 @@ class Inquiry:
             at_most=MAX_BATCH_FRAMES,
             wait_ms=wire.MAX_WAIT_MS * patient,
             with_signatures=self.with_signatures,
+            with_synopses=self.with_synopses,
         )
         while (
             answer := self._link.ask(pb.Query(announce=query))

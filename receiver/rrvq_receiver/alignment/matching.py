@@ -14,7 +14,7 @@ from rrvq_common.media.timestamps import CLOCK_HZ, ticks_between
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.results.origin import Condition, Reception
 from rrvq_common.results.settlement import LONGEST_DELAY_S, LONGEST_LEAD_S
-from rrvq_receiver.alignment.following import LONGEST_GAP_FRAMES, Follower, early_s
+from rrvq_receiver.alignment.following import LONGEST_GAP_FRAMES, SEARCH_FRAMES, Follower, early_s
 from rrvq_receiver.alignment.matches import Basis, Lock, Match, Miss, Outlook
 from rrvq_receiver.alignment.questions import Asking, Guess, Locate, Location, Sighting
 from rrvq_receiver.alignment.reference_window import ReferenceWindow
@@ -121,6 +121,12 @@ class Matcher:
         if last is None and not window.absent and due is None:
             self.release()
         return Outlook(due, paused or (last is None and window.absent))
+
+    def peek(self, frame: int) -> Asking[Announced | None]:
+        """A frame that is due or soon will be. The position stays as it is."""
+        if self._window is None or not 0 <= frame - self._window.first <= SEARCH_FRAMES:
+            return None
+        return (yield from self._window.get(frame))
 
     def give_up(self) -> Announced:
         """The time of the frame that is due has passed without its picture."""

@@ -5,29 +5,32 @@ from __future__ import annotations
 import numpy as np
 
 from rrvq_common.media.blocks import Grid
+from rrvq_common.media.looks import THIN_GRID_STEP, has_contrast, is_textured
 from rrvq_common.media.picture import Picture, eight_bit_luma
+from rrvq_common.reference.digest import digest
 from rrvq_common.reference.projections import sample, sampled_blocks
 from rrvq_common.reference.scheme import Scheme
 from rrvq_receiver.alignment.questions import Likeness, Sighting
 
-# An area with no more contrast than this, such as black, may be any channel's.
-FLAT_LEVELS = 8
 LEAST_EQUAL_BLOCKS = 3
 # The MSE between unrelated pictures is at least the sum of their variances.
 SIMILAR_SHARE = 0.25
-_GRID_STEP = 8
 
 
-def is_textured(picture: Picture) -> bool:
-    return _has_contrast(picture.luma[::_GRID_STEP, ::_GRID_STEP], picture.bit_depth)
+def sight(picture: Picture) -> tuple[int, bool]:
+    """A picture's digest, and whether it is textured."""
+    if picture.undecoded:
+        return picture.undecoded.voucher.digest, picture.undecoded.voucher.synopsis.textured
+    return digest(picture.planes), is_textured(picture.luma, picture.bit_depth)
 
 
 def goes_on(before: Sighting, after: Sighting) -> bool:
     """Whether one picture is too like the other for a cut to lie between them."""
-    if before.picture.luma.shape != after.picture.luma.shape:
+    if before.picture.shape != after.picture.shape:
         return False
     old, new = (
-        each.picture.luma[::_GRID_STEP, ::_GRID_STEP].astype(np.float32) for each in (before, after)
+        each.picture.luma[::THIN_GRID_STEP, ::THIN_GRID_STEP].astype(np.float32)
+        for each in (before, after)
     )
     return bool(np.mean((new - old) ** 2) < SIMILAR_SHARE * new.var())
 
@@ -43,7 +46,7 @@ def likeness(picture: Picture, scheme: Scheme, frame: int, theirs: bytes) -> Lik
     grid = Grid(len(picture.luma), picture.luma.shape[1], side)
     tops, lefts = (side * n for n in np.divmod(sampled_blocks(grid.size)[equal], grid.shape[1]))
     textured = sum(
-        _has_contrast(picture.luma[top : top + side, left : left + side], picture.bit_depth)
+        has_contrast(picture.luma[top : top + side, left : left + side], picture.bit_depth)
         for top, left in zip(tops, lefts, strict=True)
     )
     # One or two projections of a block do agree by chance now and then.
@@ -51,9 +54,7 @@ def likeness(picture: Picture, scheme: Scheme, frame: int, theirs: bytes) -> Lik
         return Likeness.PARTLY_EQUAL
     # Projections count quarters of a grey level.
     mse = np.mean((differences / 4) ** 2)
-    variance = eight_bit_luma(picture.luma[::_GRID_STEP, ::_GRID_STEP], picture.bit_depth).var()
+    variance = eight_bit_luma(
+        picture.luma[::THIN_GRID_STEP, ::THIN_GRID_STEP], picture.bit_depth
+    ).var()
     return Likeness.SIMILAR if mse < SIMILAR_SHARE * variance else Likeness.UNRELATED
-
-
-def _has_contrast(luma: np.ndarray, bit_depth: int) -> bool:
-    return int(luma.max() - luma.min()) >> (bit_depth - 8) > FLAT_LEVELS

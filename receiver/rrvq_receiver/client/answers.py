@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from rrvq_common.media.synopsis import SYNOPSIS_BYTES
 from rrvq_common.media.timestamps import CLOCK_HZ, PTS_MODULUS
 from rrvq_common.reference.announcement import SIGNATURE_BYTES
 from rrvq_common.reference.projections import SAMPLED_BLOCKS, SAMPLED_PROJECTIONS
@@ -80,6 +81,8 @@ def _announcement_fault(query: pb.AnnounceQuery, sent: pb.Announcement) -> str |
         return "it announced lists of unequal lengths"
     if len(sent.lineages) not in (0, count) or not 0 <= sent.time_ms < 500 * START_RANGE[1]:
         return "it announced impossible lineages or times"
+    if len(sent.synopses) not in (0, count * SYNOPSIS_BYTES):
+        return "it announced lists of unequal lengths"
     if len(sent.signatures) not in (0, count * SIGNATURE_BYTES):
         return "it announced lists of unequal lengths"
     if found := _form_fault(sent):

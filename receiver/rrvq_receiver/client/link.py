@@ -146,6 +146,11 @@ class Link:
             self._dial(connection)
             self._greet(strict=strict)
 
+    @property
+    def has_headend(self) -> bool:
+        """Whether there is one to call, in reach or not."""
+        return self._connection is not None
+
     def poll(self) -> None:
         """Find the way back to a lost headend, without waiting for it."""
         if self.scheme or self._connection is None or self.hurried():

@@ -54,7 +54,11 @@ class Borer:
         self._window: Window[tuple[float, float, float]] = Window(window_s)
 
     def push(self, view: View) -> None:
-        self._window.add(view.second, self._display.show(view.duration_s, self._steps.change(view)))
+        self.add(view.second, view.duration_s, self._steps.change(view))
+
+    def add(self, second: int, duration_s: float, change: float | None) -> None:
+        """As `push`, for a frame whose MSE from the one before is known."""
+        self._window.add(second, self._display.show(duration_s, change))
 
     def take(self, second: int) -> dict[str, float]:
         frames = self._window.ending(second)

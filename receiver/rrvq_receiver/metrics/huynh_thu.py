@@ -23,7 +23,7 @@ from itertools import groupby
 
 import numpy as np
 
-from rrvq_common.media.statistics import Statistics
+from rrvq_common.media.looks import Freezes
 from rrvq_receiver.metrics.view import Steps, View, Window
 
 WINDOW_S = 10
@@ -77,29 +77,11 @@ class FreezeDetector:
     """The detector on luma statistics alone. A still or very slow scene is frozen to it too."""
 
     def __init__(self, threshold_mse: float = THRESHOLD_MSE) -> None:
-        self._threshold_mse = threshold_mse
-        self._steps = Steps()
-        self._first: Statistics | None = None
-        self._travelled = 0.0
+        self._steps, self._freezes = Steps(), Freezes(threshold_mse)
 
     def is_frozen(self, view: View) -> bool:
         """Whether this frame is frozen. Call it once for each frame, in display order."""
-        change = self._steps.change(view)
-        if change is not None and self._first is not None:
-            # The MSE from the freeze's first picture, were the steps since then uncorrelated.
-            self._travelled += change
-            if self._travelled < self._threshold_mse and (
-                change == 0 or _least_mse(view.statistics, self._first) < self._threshold_mse
-            ):
-                return True
-        # This is a new picture, so it may be the first of the next freeze.
-        self._first, self._travelled = view.statistics, 0.0
-        return False
-
-
-def _least_mse(a: Statistics, b: Statistics) -> float:
-    """A lower bound on two pictures' MSE, which catches the drift of a fade or a slow pan."""
-    return a.grid.mean((a.mean - b.mean) ** 2 + (np.sqrt(a.variance) - np.sqrt(b.variance)) ** 2)
+        return self._freezes.is_frozen(view.statistics, self._steps.change(view))
 
 
 class HuynhThu:

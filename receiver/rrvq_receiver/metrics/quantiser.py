@@ -8,23 +8,19 @@
 
 from __future__ import annotations
 
-import numpy as np
-from av.sidedata.encparams import VideoEncParams, VideoEncParamsType
-
 from rrvq_common.bitstream.hevc_quantiser import HevcQuantiser
+from rrvq_common.media.looks import exported_quantiser
 from rrvq_common.media.picture import Picture
 
 MAX_QP = 51
 # Prime, so that the samples fall on I, P and B pictures alike in the usual GOPs.
 SAMPLE_EVERY = 7
-# Where AVVideoBlockParams keeps delta_qp. PyAV's own qp_map() takes milliseconds.
-_DELTA_AT = 16
 
 
 class Quantiser:
     """A sampler of one stream's quantiser, which gives None for most pictures.
 
-    It must see every picture, from a source that was opened with `motion`.
+    It must see every picture.
     """
 
     def __init__(self) -> None:
@@ -42,24 +38,10 @@ class Quantiser:
         elif self._wait <= 0 and not picture.shows_loss:
             # Concealed blocks have no quantiser of their own, so wait for a whole picture.
             self._wait = SAMPLE_EVERY
-            qp = _exported_qp(picture)
+            if picture.undecoded:
+                qp = picture.undecoded.voucher.synopsis.quantiser
+            else:
+                qp = exported_quantiser(picture.frame, picture.bit_depth)
         if qp is None or not -6 * (picture.bit_depth - 8) <= qp <= MAX_QP:
             return None
         return float(qp)
-
-
-def _exported_qp(picture: Picture) -> float | None:
-    exported = picture.frame.side_data.get("VIDEO_ENC_PARAMS")
-    if not isinstance(exported, VideoEncParams) or not exported.nb_blocks:
-        return None
-    offset, strides = exported.blocks_offset + _DELTA_AT, (exported.block_size,)
-    data = memoryview(exported)  # type: ignore[arg-type]
-    deltas = np.ndarray((exported.nb_blocks,), np.int32, data, offset, strides)
-    if exported.codec_type == VideoEncParamsType.H264:
-        # Each bit of depth beyond 8 adds 6 to H.264's scale.
-        return exported.qp + float(deltas.mean()) - 6 * (picture.bit_depth - 8)
-    if exported.codec_type == VideoEncParamsType.MPEG2:
-        # With a matrix entry of 16 the scale is the step, and H.264's step is 2^((QP - 4) / 6).
-        steps = np.maximum(exported.qp + deltas, 1)
-        return 4 + 6 * float(np.log2(steps, dtype=np.float32).mean())
-    return None

@@ -32,6 +32,8 @@ class PlayedVideo(Video):
     return to the live edge, so the player would leave it behind.
     """
 
+    played = True
+
     def __init__(
         self,
         presented: Presented,

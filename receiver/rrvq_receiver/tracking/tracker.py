@@ -103,11 +103,11 @@ class Tracker:
 
     def _follow_format(self, picture: Picture) -> list[Track]:
         codec = picture.coded.codec if picture.coded else self._format and self._format[2]
-        if (picture.luma.shape, picture.crop, codec) == self._format:
+        if (picture.shape, picture.crop, codec) == self._format:
             return []
         tracks = self.flush()
-        self._format = picture.luma.shape, picture.crop, codec
-        self._reset(CodedGrid(picture.luma.shape[0], picture.luma.shape[1], picture.crop))
+        self._format = picture.shape, picture.crop, codec
+        self._reset(CodedGrid(picture.shape[0], picture.shape[1], picture.crop))
         return tracks
 
     def _guess_order(self) -> int:

@@ -12,14 +12,13 @@ from rrvq_common.media.picture import Health
 from rrvq_common.media.timeline import DARK_S, JITTER_S, second_of
 from rrvq_common.media.timestamps import CLOCK_HZ, ticks_between
 from rrvq_common.reference.announcement import Announced
-from rrvq_common.reference.digest import digest
 from rrvq_common.results.origin import Comparison, Condition, Reception
 from rrvq_receiver.alignment.adaptive.anchoring import Anchor
 from rrvq_receiver.alignment.adaptive.placing import Placer
 from rrvq_receiver.alignment.comparing import Comparer, Finding
 from rrvq_receiver.alignment.inquiry import USUAL_LEAD_S
 from rrvq_receiver.alignment.matches import Basis, Match, Miss, Outlook
-from rrvq_receiver.alignment.partial_match import is_textured
+from rrvq_receiver.alignment.partial_match import sight
 from rrvq_receiver.alignment.questions import Sighting
 from rrvq_receiver.alignment.screen import Screen
 from rrvq_receiver.client.link import Link
@@ -109,7 +108,8 @@ class SegmentAligner:
         self._tuning &= health is Health.UNSEEN or not (self._placer and self._placer.begun)
         home = Reception.WHOLE if health <= Health.SUSPECT else Reception.DAMAGED
         home = Reception.BUSY if health is Health.UNSEEN and self._tuning else home
-        sighting = Sighting(picture, digest(picture.planes), home, is_textured(picture))
+        digest, textured = sight(picture)
+        sighting = Sighting(picture, digest, home, textured)
         self._search(sighting, picture.cue)
         placer = self._placer
         index = placer.place(sighting) if placer else Miss.NO_REFERENCE

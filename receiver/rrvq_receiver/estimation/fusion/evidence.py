@@ -93,7 +93,7 @@ class EvidenceTaker:
             self._clues(slot, statistics) if self._always_clues or not tracked else None,
             copy,
         )
-        self._before = picture.luma, picture.bit_depth, evidence
+        self._before = None if picture.undecoded else (picture.luma, picture.bit_depth, evidence)
         return evidence
 
     def _clues(self, slot: Slot, statistics: Statistics) -> Clues | None:

@@ -153,6 +153,11 @@ def _own_name(given: str | None, token: str | None) -> str:
 @source_options
 @trust_options
 @copy_option
+@click.option(
+    "--light",
+    is_flag=True,
+    help="Decode only where the coded pictures differ from the headend's, to save CPU.",
+)
 @max_kbps_option
 @output_options
 @evidence_options

@@ -50,6 +50,7 @@ class ChannelSettings:
     live: bool = False
     fec: bool = True
     copy: bool = False
+    light: bool = False
     buffer_s: float | None = None
     start_s: float | None = None
     duration_s: float | None = None

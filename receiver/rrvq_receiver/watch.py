@@ -71,6 +71,7 @@ class Watch:
                 keeper.show if keeper else lambda _: None,
                 started=agent.store.has_started(agent.settings.name, channel.name),
                 copy=channel.copy,
+                light=channel.light,
             )
 
     def _open(self) -> Video:

@@ -78,7 +78,7 @@ def assert_alike(full, light):
     assert light.verdicts == full.verdicts
     for ours, theirs in zip(light.seconds, full.seconds, strict=True):
         assert ours.score == pytest.approx(theirs.score, abs=0.05)
-        for name in ("bit_rate_kbps", "cc_errors", "quantiser", "borer_jerkiness"):
+        for name in ("bit_rate_kbps", "ts_continuity_errors", "quantiser", "borer_jerkiness"):
             expected = theirs.metrics.get(name, 0)
             assert ours.metrics.get(name, 0) == pytest.approx(expected, rel=0.01), name
     pairs = zip(light.frames, full.frames, strict=True)
@@ -132,10 +132,9 @@ def test_a_changed_parameter_set_is_noticed_though_the_slices_are_the_same(sent)
     assert_alike(full, light)
 
 
-def test_a_gop_too_long_to_keep_is_decoded(sent, monkeypatch, caplog):
+def test_a_gop_too_long_to_keep_is_decoded(sent, monkeypatch):
     kept, add = [], backlog.Backlog.add
     monkeypatch.setattr(backlog, "MOST_BYTES", 50_000)
-    monkeypatch.setattr(skimming, "MOST_UNITS", 50)
 
     def counting(self, unit):
         add(self, unit)

@@ -23,11 +23,11 @@ STRUCTURES = {
 }
 
 
-def encode(name, folder, seconds=5):
+def encode(name, folder, seconds=5, extra=""):
     path, ffmpeg = folder / "sent.ts", [require_program("ffmpeg"), "-v", "error", "-y"]
     source = f"-f lavfi -i testsrc2=s=192x128:r=25:d={seconds} -pix_fmt yuv420p -threads 1"
     options = STRUCTURES[name] + " -bsf:v filter_units=remove_types=6" * (name == "no IDR")
-    subprocess.run([*ffmpeg, *source.split(), *options.split(), path], check=True)
+    subprocess.run([*ffmpeg, *source.split(), *options.split(), *extra.split(), path], check=True)
     return path
 
 

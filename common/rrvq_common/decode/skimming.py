@@ -237,12 +237,11 @@ def _settling(
 ) -> Iterator[av.VideoFrame]:
     """The frames of these units. Those that are `owed` are kept there."""
     by_order = {each.order: each for each in owed}
-    # Where HEVC lacks data, a picture shows what was last in its buffer. So buffers must go round
-    # as in a decoder that never rested, which has only the picture on screen taken from it.
-    copying = bool(units) and units[0].coded.codec == "hevc"
+    # Where data is lacking, a picture can show what was last in its buffer. So buffers must go
+    # round as in a decoder that never rested, which has only the picture on screen taken from it.
     for frame in replay(codec, units, drain=drain):
         if each := by_order.get(frame.opaque):
-            each.frame = _copy_of(frame) if copying else frame
+            each.frame = _copy_of(frame)
         yield frame
 
 

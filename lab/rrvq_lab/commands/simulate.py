@@ -37,7 +37,9 @@ def simulate(*, seed: int, scenarios: int, jobs: int | None, adaptive: bool, lig
 
     if adaptive and light:
         raise click.UsageError("--light changes nothing for a home that plays HLS or DASH")
-    run: Callable[[int], Any] = playing.simulate if adaptive else partial(running.simulate, light=light)
+    run: Callable[[int], Any] = (
+        playing.simulate if adaptive else partial(running.simulate, light=light)
+    )
     if scenarios == 1:
         trial = run(seed)
         click.echo(trial)

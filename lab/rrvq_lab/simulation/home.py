@@ -191,7 +191,9 @@ class Home:
         line.stop_s = run.end_s
         outbox = Outbox(self._store, HOME, CHANNEL, line, clock=clock, threaded=False)
         outbox.upload()
-        aligner = Aligner(line, Inquiry(line, clock.run_s, _likeness), None, light=self._scenario.light)
+        aligner = Aligner(
+            line, Inquiry(line, clock.run_s, _likeness), None, light=self._scenario.light
+        )
         slots = aligner.run(self._events(run, clock, aligner.witness))
         results = (self._result(slot, run, clock) for slot in slots)
         waiting: list[Second] = []
@@ -221,7 +223,9 @@ class Home:
         steps_s = sum(step_s for at_s, step_s in self._steps if at_s <= now_s)
         return now_s + self._scenario.clock_error_s + steps_s
 
-    def _events(self, run: Run, clock: Clock, witness: Witness | None) -> Iterator[Picture | SignalLoss]:
+    def _events(
+        self, run: Run, clock: Clock, witness: Witness | None
+    ) -> Iterator[Picture | SignalLoss]:
         scenario, offset_s, lead_s = self._scenario, self._offset_s, clock.base_s - EPOCH_S
         decoder = ModelDecoder(
             scenario, self.fates, int(scenario.on_another_processor), scenario.pts_shift

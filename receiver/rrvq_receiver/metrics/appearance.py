@@ -90,7 +90,7 @@ class Viewer:
         self._after_undecoded = picture.undecoded is not None
         self._playback.push(slot, second)
         self._borer.add(second, slot.duration_s * _may_jerk(slot.match), change)
-        if slot.fresh and (quantiser := self._quantiser.read(picture)) is not None:
+        if slot.fresh and (quantiser := self._quantiser.read(picture, told)) is not None:
             self._quantisers.append(quantiser)
         appearance = Appearance(
             seen or unknown_statistics(*picture.shape),

@@ -11,6 +11,7 @@ from __future__ import annotations
 from rrvq_common.bitstream.hevc_quantiser import HevcQuantiser
 from rrvq_common.media.looks import exported_quantiser
 from rrvq_common.media.picture import Picture
+from rrvq_common.media.synopsis import Synopsis
 
 MAX_QP = 51
 # Prime, so that the samples fall on I, P and B pictures alike in the usual GOPs.
@@ -27,7 +28,8 @@ class Quantiser:
         self._hevc = HevcQuantiser()
         self._wait = 0
 
-    def read(self, picture: Picture) -> float | None:
+    def read(self, picture: Picture, told: Synopsis | None = None) -> float | None:
+        """A picture that the headend has `told` of need not have been decoded."""
         coded = picture.coded
         qp: float | None = None
         self._wait -= 1
@@ -38,10 +40,7 @@ class Quantiser:
         elif self._wait <= 0 and not picture.shows_loss:
             # Concealed blocks have no quantiser of their own, so wait for a whole picture.
             self._wait = SAMPLE_EVERY
-            if picture.undecoded:
-                qp = picture.undecoded.voucher.synopsis.quantiser
-            else:
-                qp = exported_quantiser(picture.frame, picture.bit_depth)
+            qp = told.quantiser if told else exported_quantiser(picture.frame, picture.bit_depth)
         if qp is None or not -6 * (picture.bit_depth - 8) <= qp <= MAX_QP:
             return None
         return float(qp)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from rrvq_common.decode.trails import Trails
 from rrvq_common.media import timeline
 from rrvq_common.results import settlement
 from rrvq_common.results.origin import Condition, Origin, attribute
@@ -41,6 +42,19 @@ def struck(*kinds, **changes):
 def test_every_verdict_is_right(first):
     failed = [trial for trial in running.failures(range(first, first + 10)) if trial]
     assert not failed, str(failed[0])
+
+
+def test_a_light_home_gets_the_same_verdicts():
+    trials = [(running.simulate(seed), running.simulate(seed, light=True)) for seed in range(5)]
+    assert all(light.stored == full.stored and not light.complaints for full, light in trials)
+    assert max(light.undecoded_share for _, light in trials) > 0.5
+
+
+def test_the_oracle_notices_a_light_home_that_takes_any_trail_for_the_right_one(monkeypatch):
+    scenario = struck(Kind.HIDDEN_LOSS, light=True)
+    assert not running.play(scenario).complaints
+    monkeypatch.setattr(Trails, "push", lambda *_: 1)
+    assert running.play(scenario).complaints
 
 
 @pytest.mark.parametrize(

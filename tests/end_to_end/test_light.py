@@ -103,7 +103,7 @@ def test_losses_and_an_outage_are_measured_alike(sent, structure):
 
 
 def test_damage_that_both_ends_received_is_upstream_alike(sent):
-    damaged = gops.lose_inside(sent("closed"), [100])
+    damaged = gops.lose_inside(sent("closed"), [105])
     full, light = both(damaged, damaged)
     assert any(second.upstream_frames for second in full.seconds) and light.undecoded > 100
     assert_alike(full, light)

@@ -23,6 +23,11 @@ def new_context(codec: str, extradata: bytes | None) -> VideoCodecContext:
     return context
 
 
+def order_of(frame: av.VideoFrame) -> int:
+    """The order of the unit that a frame came from, or -1."""
+    return frame.opaque if isinstance(frame.opaque, int) else -1
+
+
 class Codec:
     """One run of FFmpeg's decoder. Its `size` and `rate` are as of the latest packet."""
 

@@ -19,7 +19,7 @@ from rrvq_common.bitstream.parameters import Parameters
 from rrvq_common.bitstream.presentation import Presentation, PresentationReader
 from rrvq_common.decode.access_units import AccessUnit
 from rrvq_common.decode.backlog import Unit
-from rrvq_common.decode.codec import Codec, is_too_large
+from rrvq_common.decode.codec import Codec, is_too_large, order_of
 from rrvq_common.decode.durations import Durations
 from rrvq_common.decode.healing import Healing
 from rrvq_common.decode.skimming import Skimmed, Skimmer, current_witness
@@ -55,7 +55,7 @@ _KINDS = {PictureType.I: "I", PictureType.SI: "I", PictureType.B: "B", PictureTy
 class _Output(NamedTuple):
     """What the decoder says of a picture, or would have."""
 
-    order: int | None
+    order: int
     pts: int | None
     stored_duration: int | None
     width: int
@@ -177,7 +177,7 @@ class Decoder:
         planes, self._bit_depth = read_planes(frame)
         self._grain = _has_grain(frame)
         output = _Output(
-            *(frame.opaque, frame.pts, frame.duration, frame.width, frame.height),
+            *(order_of(frame), frame.pts, frame.duration, frame.width, frame.height),
             _KINDS.get(PictureType(frame.pict_type), "I" if frame.key_frame else "P"),
             *(bool(frame.key_frame), bool(frame.interlaced_frame), self._is_corrupt(frame)),
         )
@@ -200,7 +200,7 @@ class Decoder:
         undecoded: Undecoded | None = None,
     ) -> Picture:
         pts = None if output.pts is None else round(output.pts * self._ticks)
-        unit = None if output.order is None else self._units.get(output.order)
+        unit = self._units.get(output.order)
         shown, parameters = unit[1:3] if unit else (Presentation(), Parameters())
         after = self._units.get(unit.coded.order + 1) if unit else None
         # An interlaced frame may have been coded as two fields, each in a unit of its own.

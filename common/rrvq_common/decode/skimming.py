@@ -18,7 +18,7 @@ import av
 import numpy as np
 
 from rrvq_common.decode.backlog import MOST_UNITS, RUN_UP_FRAMES, Backlog, Unit, replay
-from rrvq_common.decode.codec import Codec
+from rrvq_common.decode.codec import Codec, order_of
 from rrvq_common.decode.healing import REORDERED_UNITS
 from rrvq_common.media.picture import CodedPicture, Undecoded, Voucher, read_planes
 from rrvq_common.reference.digest import digest
@@ -159,10 +159,10 @@ class Skimmer:
 
     def _showing(self, frames: list[av.VideoFrame]) -> list[av.VideoFrame | Skimmed]:
         """Follow the decoder, and see whether the headers would have told its order."""
-        frames = [frame for frame in frames if frame.opaque not in self._early]
+        frames = [frame for frame in frames if order_of(frame) not in self._early]
         for frame in frames:
             self._on_screen = frame
-            if (units := self._pending.get(frame.opaque)) is None:
+            if (units := self._pending.get(order_of(frame))) is None:
                 self._foretold, self._shown = 0, None
                 continue
             self._foretold = self._foretold + 1 if units is self._next() else 0
@@ -210,7 +210,7 @@ class Skimmer:
         due = []
         for frame in _settling(self.codec, self._backlog.units, self._owed):
             self._on_screen = frame
-            due += [frame] if frame.opaque in self._pending else []
+            due += [frame] if order_of(frame) in self._pending else []
         self._early = {each.order for each in self._owed if each.frame is None}
         last = next((each for each in reversed(self._owed) if each.frame), None)
         if len(self._early) == RUN_UP_FRAMES or (last and last.digest != _digest_of(last.frame)):
@@ -240,7 +240,7 @@ def _settling(
     # Where data is lacking, a picture can show what was last in its buffer. So buffers must go
     # round as in a decoder that never rested, which has only the picture on screen taken from it.
     for frame in replay(codec, units, drain=drain):
-        if each := by_order.get(frame.opaque):
+        if each := by_order.get(order_of(frame)):
             each.frame = _copy_of(frame)
         yield frame
 

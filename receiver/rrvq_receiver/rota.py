@@ -11,7 +11,6 @@ import click
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime.reloading import cause_of
-from rrvq_common.sources.source_spec import parse_source
 from rrvq_receiver.settings import ChannelSettings, Lineup
 from rrvq_receiver.shift import TUNING_S, Shift
 
@@ -107,7 +106,8 @@ class Rota:
         if error is None:
             place.ready_s = now_s if shift.stopped else math.inf
             return
-        again = _may_pass(shift)
+        # A file would fail in the same way again.
+        again = shift.channel.may_be_live if shift.live is None else shift.live
         place.ready_s = now_s + place.retry_s if again else math.inf
         place.retry_s = min(2 * place.retry_s, LAST_RETRY_S)
         if (problem := cause_of(error)) != place.problem:
@@ -115,14 +115,3 @@ class Rota:
             then = "; trying again" if again else ""
             log.error("%s: %s%s", name, problem, then, exc_info=None if expected else error)
         place.problem = problem
-
-
-def _may_pass(shift: Shift) -> bool:
-    """Whether a failure is worth another try. A file's is not."""
-    if isinstance(shift.error, click.ClickException):
-        return False
-    if shift.live is not None:
-        return shift.live
-    source = parse_source(shift.channel.source)
-    by_name = source.location.startswith("/dev/") or source.location.lower().endswith(".sdp")
-    return bool(source.scheme or source.live or shift.channel.live or by_name)

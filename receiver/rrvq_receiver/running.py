@@ -68,7 +68,7 @@ def run_several(
         # A wrong token or certificate is the mistake of all channels, and ends the run.
         with suppress(UnknownChannel), agent.link(first.name, strict=True):
             pass
-        agent.open_database(first.name, live=first.start_s is None)
+        agent.open_database(first.name, live=lineup.live)
         crew = _Crew(agent, lineup, reloader, stack)
         crew.work()
     for name, outputs in sorted(crew.outputs.items()):
@@ -82,6 +82,7 @@ class _Crew:
 
     def __init__(self, agent: Agent, lineup: Lineup, reloader: Reloader, stack: ExitStack) -> None:
         self._agent, self._reloader, self._stack = agent, reloader, stack
+        self._live = lineup.live
         self.outputs: dict[str, Outputs] = {}
         self.rota = Rota(lineup, lambda channel: Shift(agent, channel, self._orders))
         duration_s = next(iter(lineup.channels.values())).duration_s
@@ -114,6 +115,8 @@ class _Crew:
         if options["source"] is not None:
             raise RrvqError("going back to one SOURCE takes a restart")
         lineup = read_lineup(options)
+        if lineup.live and not self._live:
+            raise RrvqError("a receiver that began with files alone takes a restart for live ones")
         if change := describe_change(self.rota.lineup.channels, lineup.channels):
             log.info("channels: %s", change)
         self.rota.change(lineup)

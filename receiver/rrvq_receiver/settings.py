@@ -57,6 +57,13 @@ class ChannelSettings:
     outputs: OutputPaths = field(default_factory=OutputPaths)
 
     @property
+    def may_be_live(self) -> bool:
+        """As far as can be told before its source is open."""
+        source = self.parsed
+        by_name = source.location.startswith("/dev/") or source.location.lower().endswith(".sdp")
+        return self.start_s is None and bool(source.scheme or source.live or by_name)
+
+    @property
     def parsed(self) -> Source:
         choices = ("program", "flow", "interface", "live", "fec")
         return parse_source(self.source, **{name: getattr(self, name) for name in choices})
@@ -69,6 +76,11 @@ class Lineup:
     channels: Mapping[str, ChannelSettings]
     turn_s: float | None = None
     at_once: int = 1
+
+    @property
+    def live(self) -> bool:
+        """Whether the process runs on the clock, or only works through files."""
+        return any(channel.may_be_live for channel in self.channels.values())
 
     @property
     def seats(self) -> int:

@@ -16,7 +16,7 @@ class HomeState(StrEnum):
     """What a home's last call showed."""
 
     LIVE = "live"
-    # It is working off a backlog, or waits for the headend's database.
+    # It has just come back, is working off a backlog, or waits for the headend's database.
     BEHIND = "behind"
     ENDED = "ended"
 

@@ -10,16 +10,20 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from rrvq_common.results.alarm import Feed, Kind
-from rrvq_common.results.presence import HeadendRun, Heard, HomeState, Uploaded
+from rrvq_common.results.presence import CALL_EVERY_S, HeadendRun, Heard, HomeState, Uploaded
 from rrvq_common.storage import bulk
 from rrvq_common.storage.database import Database
 from rrvq_common.storage.schema import alarm_feeds, alarms, feeds, headends, live_feeds, live_homes
 
 # A headend that has been gone for this long is not restarting.
 FORGET_AFTER_S = 300
+# The first call after a silence may be an old one that was stuck on the line, with more to come.
 _PUT_HOME = sa.text(
     "INSERT INTO live_homes VALUES (:receiver, :heard, :headend, :state) ON CONFLICT (receiver) "
-    "DO UPDATE SET heard = excluded.heard, headend = excluded.headend, state = excluded.state "
+    "DO UPDATE SET heard = excluded.heard, headend = excluded.headend, state = CASE "
+    f"WHEN excluded.heard > live_homes.heard + {2 * CALL_EVERY_S} "
+    f"AND '{HomeState.ENDED}' NOT IN (live_homes.state, excluded.state) "
+    f"THEN '{HomeState.BEHIND}' ELSE excluded.state END "
     "WHERE excluded.heard >= live_homes.heard OR excluded.headend = live_homes.headend"
 )
 _PUT_FEED = (

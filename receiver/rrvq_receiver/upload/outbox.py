@@ -13,7 +13,8 @@ import grpc
 from rrvq_common.clock import Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import MAX_BATCH_BLOCKS, START_RANGE, check_name, map_blocks
-from rrvq_common.results.second import Second
+from rrvq_common.results.presence import CALL_EVERY_S
+from rrvq_common.results.second import Cause, Second
 from rrvq_common.storage.store import Pending, Store, Upload
 from rrvq_common.v1.results_pb2 import UploadRequest
 from rrvq_common.v1.results_pb2_grpc import ResultsStub
@@ -24,7 +25,9 @@ from rrvq_receiver.upload.write_buffer import WriteBuffer
 
 log = logging.getLogger(__name__)
 
-INTERVAL_S = 5.0
+INTERVAL_S = float(CALL_EVERY_S)
+# The first seconds of a lost signal go up more often, since an alarm waits for them.
+URGENT_INTERVAL_S, URGENT_DARK_S = 1.0, 8
 CALL_TIMEOUT_S = 30.0
 CLOSE_TIMEOUT_S = 10.0
 # With the link's share, within the 10 s that container engines allow after SIGTERM.
@@ -84,7 +87,8 @@ class Outbox:
         self._problem: str | None = None
         self._presence = UploadRequest.PRESENCE_LIVE if clock else UploadRequest.PRESENCE_UNSTATED
         self._presence_told = UploadRequest.PRESENCE_UNSTATED
-        self._failed = False
+        self._failed = self._urgent = False
+        self._dark_s: dict[str | None, int] = defaultdict(int)
         self._thread: threading.Thread | None = None
         if connection is not None:
             self._stub = ResultsStub(connection)
@@ -106,6 +110,10 @@ class Outbox:
         """
         with self._syncing:
             self._buffer.add(channel or self._channel, seconds)
+            for second in seconds if self._clock else ():
+                dark = second.cause is Cause.NO_SIGNAL and second.missing_frames
+                self._dark_s[channel] = self._dark_s[channel] + 1 if dark else 0
+                self._urgent |= 0 < self._dark_s[channel] <= URGENT_DARK_S
         if self._buffer.lost and not self._clock:
             self.close()
 
@@ -160,12 +168,23 @@ class Outbox:
         if self._clock:
             self.upload()
         warned = False
-        while not self._closing.wait(self._interval_s):
+        while self._wait():
             self.upload()
             if self._problem and not warned and not self._closing.is_set():
                 log.warning("cannot upload results for now (%s); they are kept", self._problem)
             warned = self._problem is not None
         self.upload()
+
+    def _wait(self) -> bool:
+        """Until the next upload is due. False once the outbox is closing."""
+        steps = max(1, round(self._interval_s / URGENT_INTERVAL_S))
+        for _ in range(steps):
+            if self._closing.wait(self._interval_s / steps):
+                return False
+            if self._urgent and not self._problem:
+                break
+        self._urgent = False
+        return True
 
     def upload(self) -> None:
         """Send what waits, as far as the headend takes it."""

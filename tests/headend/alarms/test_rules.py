@@ -148,6 +148,17 @@ def test_a_home_is_one_alarm_for_all_its_channels_and_stays_so_as_its_link_comes
     cleared(rig.run(25))
 
 
+def test_a_call_that_was_stuck_on_a_dead_line_does_not_clear_its_alarm(rig):
+    rig = rig("a")
+    cut_lines(rig, "a")
+    rig.run(20)
+    cut_lines(rig, "a", mended=True)
+    rig.homes["a"].batch = 1
+    assert rig.run(5) == []
+    rig.homes["a"].batch = 250
+    cleared(rig.run(15))
+
+
 @pytest.mark.parametrize(
     ("fault", "words"),
     [

@@ -10,6 +10,7 @@ import pytest
 from rrvq_common.clock import Clock
 from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import MAX_BATCH_BLOCKS, encode_second
+from rrvq_common.results.second import Cause
 from rrvq_common.storage.store import Pending
 from rrvq_common.v1.results_pb2 import SecondResult, UploadRequest
 from rrvq_headend.rpc import results_service
@@ -150,6 +151,13 @@ def test_a_live_receiver_calls_without_results_and_takes_leave_unless_it_fails(
         if fails:
             raise OSError
     assert told[-1] == last if live else told == ["UNSTATED"]
+
+
+def test_the_start_of_an_outage_does_not_wait_for_the_next_round(local, central, line, monkeypatch):
+    monkeypatch.setattr(outbox, "URGENT_INTERVAL_S", 0.01)
+    with Outbox(local, "home", "one", line, clock=Clock(), interval_s=3600) as out:
+        out.add([replace(clean(0), missing_frames=25, cause=Cause.NO_SIGNAL)])
+        eventually(central.latest)
 
 
 class Disk:

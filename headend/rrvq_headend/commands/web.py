@@ -34,7 +34,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 def web(
     ctx: click.Context, /, *, db: str, listen: str, policy_file: Path | None, **access: Any
 ) -> None:
-    """Show the homes, their incidents and the SLA report in a browser.
+    """Show alarms, channels, homes, incidents and the SLA report in a browser.
 
     SIGHUP takes up a changed policy and certificate.
     """

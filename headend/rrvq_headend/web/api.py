@@ -117,7 +117,7 @@ def incidents(
 @router.get("/incident")
 def incident(scope: TheScope, at: str) -> Response:
     site = scope.site
-    found = questions.incident(scope, moment(site, "at", at))
+    found = questions.incident(scope, moment(site, "at", at)).answer()
     worst_map = thumbnail = None
     if blocks := found.worst.worst_map if found.worst else None:
         mse = [list(map(six_digits, row)) for row in blocks.mse.tolist()]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
@@ -29,7 +29,7 @@ _LANES = {
     ChannelState.WHOLE: ("whole", "clean"),
 }
 # A single bad second must show among a row's clean ones.
-_CLEAN_HEIGHT, _LEAST_HEIGHT = 0.15, 0.3
+_CLEAN_HEIGHT, _LEAST_HEIGHT = 0.12, 0.2
 
 Link = Callable[[Stretch], str | None]
 
@@ -94,22 +94,30 @@ def homes_chart(edges: np.ndarray, homes: np.ndarray, zone: ZoneInfo, link: Link
     return chart
 
 
-def home_strip(edges: np.ndarray, counts: np.ndarray, zone: ZoneInfo) -> Chart:
-    """One home or group as a strip, higher with its share of bad time. `counts` is (COUNTS, n)."""
+def home_strips(edges: np.ndarray, rows: Sequence[np.ndarray], zone: ZoneInfo) -> list[Chart]:
+    """Homes or groups as strips on one scale, as high as their share of bad time.
+
+    Each of `rows` is (COUNTS, buckets).
+    """
+    shares = [counts / counts[MEASURED].clip(1) for counts in rows]
+    highest = max(((it[ERRORED] + it[UPSTREAM]).max() for it in shares), default=0) or 1
+    return [_strip(edges, each / highest, zone) for each in shares]
+
+
+def _strip(edges: np.ndarray, shares: np.ndarray, zone: ZoneInfo) -> Chart:
     chart = Chart(zone, int(edges[0]), int(edges[-1]), 0, 1)
-    for when, _ in _runs(edges, counts[MEASURED] > 0):
+    for when, _ in _runs(edges, shares[MEASURED] > 0):
         chart.box("clean", when, 0, _CLEAN_HEIGHT)
-    share = (counts[ERRORED] + counts[UPSTREAM]) / counts[MEASURED].clip(1)
-    heights = (_LEAST_HEIGHT + (1 - _LEAST_HEIGHT) * np.sqrt(share)).round(1)
-    # Upstream trouble must not hide a fault of the home's own.
-    dark = 2 * counts[NO_SIGNAL] > counts[ERRORED]
-    kinds = {
-        "unavailable": dark,
-        "errored": (counts[ERRORED] > 0) & ~dark,
-        "upstream": (counts[UPSTREAM] > 0) & (counts[ERRORED] == 0),
+    bad = shares[ERRORED] + shares[UPSTREAM]
+    # Each layer is drawn over the one before, and has its part of the height.
+    whole = (_LEAST_HEIGHT + (1 - _LEAST_HEIGHT) * bad) / np.where(bad, bad, 1)
+    layers = {
+        "upstream": bad * (shares[UPSTREAM] > 0),
+        "errored": shares[ERRORED] * (shares[ERRORED] > shares[NO_SIGNAL]),
+        "unavailable": shares[NO_SIGNAL],
     }
-    for kind, chosen in kinds.items():
-        for when, height in _runs(edges, heights * chosen):
+    for kind, share in layers.items():
+        for when, height in _runs(edges, np.ceil((10 * whole * share).round(6)) / 10):
             chart.box(kind, when, 0, height)
     return chart
 

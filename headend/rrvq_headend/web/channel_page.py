@@ -92,6 +92,7 @@ def channel(
     if kind == "csv":
         return _homes_sheet(lines, group, labels)
     paging, link = Paging(page, len(lines)), closer(request, "channel")
+    strips = channel_charts.home_strips(edges, [it.counts for it in lines[paging.rows]], zone)
     raised = read_alarms(site, Search(scope.channel, "", {}))
     return render(
         request,
@@ -105,9 +106,7 @@ def channel(
         group=group,
         record=channel_charts.record_chart(timeline, zone, link),
         crowd=channel_charts.homes_chart(edges, timeline.homes, zone, link),
-        lines=[
-            (it, channel_charts.home_strip(edges, it.counts, zone)) for it in lines[paging.rows]
-        ],
+        lines=list(zip(lines[paging.rows], strips, strict=True)),
         paging=paging,
     )
 

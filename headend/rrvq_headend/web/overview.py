@@ -129,6 +129,7 @@ def alarm_list(
     request: Request,
     site: TheSite,
     search: TheSearch,
+    receiver: str = "",
     last: str = "",
     page: PageNumber = 1,
     kind: Format = "html",
@@ -139,7 +140,9 @@ def alarm_list(
         is_cut = connection.execute(counted).scalar_one() > MAX_ALARMS
         watched = connection.scalars(sa.select(schema.feeds.c.channel).distinct())
         channels = sorted({*watched, *records.extents(connection)})
-    found = read_alarms(site, search, last)
+    found = [
+        it for it in read_alarms(site, search, last) if not receiver or receiver in it.receivers
+    ]
     if kind == "csv":
         return sheets.alarms(found, site.policy.zone)
     paging = Paging(page, len(found))

@@ -112,7 +112,9 @@ def incident(
     table: Annotated[Literal["homes", "second"], AnyCase] = "homes",
 ) -> Response:
     site, feed = scope.site, scope.feed
-    found = questions.incident(scope, moment(site, "at", at))
+    if (reckoned := questions.incident(scope, moment(site, "at", at)).answer_for(kind)) is None:
+        return still_reckoning(request, scope, "Incident", "all")
+    found = reckoned.value
     if kind == "csv":
         return _homes_sheet(site, found) if table == "homes" else _second_sheet(found)
     margin_s = max(20, found.duration_s // 4)
@@ -124,6 +126,7 @@ def incident(
         "incident.html",
         **evidence_of(site, found),
         incident=found,
+        reckoned=reckoned.at,
         named=NAMED_HOMES,
         heat=heat_map(site.store, found),
         charts=charts,

@@ -9,8 +9,13 @@ from typing import Generic
 from fastapi import HTTPException
 
 from rrvq_common.storage.ledger import QUARTER_S
-from rrvq_headend.reports.reckoning.incident_search import incident_at, list_incidents
+from rrvq_headend.reports.reckoning.incident_search import (
+    FIRST_REACH_S,
+    incident_at,
+    list_incidents,
+)
 from rrvq_headend.reports.reckoning.incidents import Incident
+from rrvq_headend.reports.reckoning.reading import Feed
 from rrvq_headend.reports.reckoning.report import Selection
 from rrvq_headend.web.pacing import Lane, Reckoned, Result
 from rrvq_headend.web.queries import Scope
@@ -115,12 +120,17 @@ def incidents(
     return Question(scope, lane, key, work)
 
 
-def incident(scope: Scope, at: int) -> Incident:
+def incident(scope: Scope, at: int) -> Question[Incident]:
     site, feed = scope.site, scope.feed
 
-    def work() -> Incident | None:
-        return incident_at(site.store, site.policy, feed.receiver, feed.channel, at, scope.everyone)
-
-    if (found := site.reckoner.wait_for(Lane.SMALL, work)) is None:
+    def among(feeds: Sequence[Feed], reach_s: int) -> Incident:
+        names = feed.receiver, feed.channel
+        if found := incident_at(site.store, site.policy, *names, at, feeds, reach_s):
+            return found
         raise HTTPException(404, "This home had no incident at that time.")
-    return found
+
+    # The home's own part tells how much of the other homes has to be read. It may be days.
+    own = among([feed], FIRST_REACH_S)
+    reach_s = max(at - own.start, own.end - at) + FIRST_REACH_S
+    lane = lane_for(scope, Selection(at - reach_s, at + reach_s))
+    return Question(scope, lane, ("incident", at), lambda: among(scope.everyone, reach_s))

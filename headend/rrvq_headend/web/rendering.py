@@ -80,7 +80,7 @@ def period_values(
 def still_reckoning(request: Request, scope: Scope, title: str, default: str) -> HTMLResponse:
     """A page that stands in for one whose figures are not ready, and turns into it by itself."""
     values = period_values(scope, default, *scope.bounds(scope.selection(default)))
-    values |= {"live": True, "title": title, "feeds": len(scope.feeds)}
+    values |= {"live": True, "title": title}
     return render(request, "reckoning.html", 202, {"Retry-After": "1"}, **values, menus={})
 
 

@@ -90,6 +90,7 @@ def test_the_background_is_bounded_and_drops_what_nobody_waits_for(clock):
         ("incidents?last=1h&page=9", "5 incidents"),
         ("channel?channel=one", "Homes with trouble"),
         ("home?receiver=lossy&channel=one", "3 of 3 homes"),
+        ("incident?receiver=lossy&channel=one&at=2023-11-16T12:58:21", "3 of 3 homes"),
         ("alarm?id=3", "3 of 3 homes"),
     ],
 )

@@ -17,7 +17,7 @@ from rrvq_headend.reports.reckoning.reading import Feed, list_feeds
 from rrvq_headend.reports.reckoning.report import Selection
 from rrvq_headend.reports.reckoning.upstream_events import SPREAD_S
 
-_FIRST_REACH_S = 600
+FIRST_REACH_S = 600
 
 
 def list_incidents(
@@ -68,9 +68,12 @@ def incident_at(
     channel: str,
     at: int,
     everyone: Sequence[Feed] | None = None,
+    reach_s: int = FIRST_REACH_S,
 ) -> Incident | None:
-    """The whole of the home's incident that holds this second, uncut by any period."""
-    reach_s = _FIRST_REACH_S
+    """The whole of the home's incident that holds this second, uncut by any period.
+
+    It reads `reach_s` to each side, and further if the incident may go on there.
+    """
     with store.database.reading() as connection:
         every = list_feeds(connection, channel) if everyone is None else everyone
         feeds = [each for each in every if each.channel == channel]

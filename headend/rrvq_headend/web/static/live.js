@@ -2,6 +2,7 @@
 "use strict";
 
 const REST_MS = 2000;
+const LONGEST_REST_MS = 10000;
 const RECKONING_MS = 1000;
 const PATIENCE_MS = 10000;
 const TIMEOUT_MS = 60000;
@@ -60,9 +61,9 @@ async function turn() {
     await refresh().catch(() => warn(NO_SERVER));
     clearTimeout(patience);
   }
-  // A page that is slow to make asks less often.
-  const restMs = lost.hidden ? Math.max(REST_MS, 10 * (performance.now() - began)) : REST_MS;
-  if (!over) later(Math.min(restMs, TIMEOUT_MS));
+  // A page that is slow to make asks less often, but no alarm may wait long for that.
+  const restMs = lost.hidden ? Math.max(REST_MS, 4 * (performance.now() - began)) : REST_MS;
+  if (!over) later(Math.min(restMs, LONGEST_REST_MS));
 }
 
 function later(restMs) {

@@ -37,7 +37,8 @@ class Screens:
         self._uncompressed: deque[_Held] = deque()
 
     def show(self, slot: Slot) -> None:
-        if not _is_suspect(slot):
+        # A light run has no pixels of a frame that is the headend's own, even if that is a still.
+        if slot.picture.undecoded or not _is_suspect(slot):
             return
         frame = seen_frame(slot)
         if not (self._uncompressed and self._uncompressed[-1].content is frame):

@@ -1,13 +1,15 @@
 """Which channels a receiver watches when, on a virtual clock."""
 
 from collections import defaultdict
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
 
+from rrvq_common.clock import CLOCK
 from rrvq_common.errors import RrvqError
 from rrvq_common.media.picture import SignalLoss
-from rrvq_common.sources.video import Video
+from rrvq_common.sources.video import Control, Video
 from rrvq_receiver.client.budget import Budget, Credit
 from rrvq_receiver.rota import LAST_RETRY_S, Rota
 from rrvq_receiver.settings import ChannelSettings, Lineup
@@ -114,6 +116,16 @@ def test_a_short_wait_for_the_first_picture_is_no_outage(dark_s, kept):
         video.tune_in(TUNING_S)
         losses = [each for each in video.events() if isinstance(each, SignalLoss)]
     assert losses == waiting * kept + later[1:]
+
+
+def test_a_turn_ends_only_after_the_pictures_that_had_arrived():
+    pictures = decoded(tiny_stream())[:3]
+    times = [CLOCK.now_s() + offset_s for offset_s in (-9, -8, 3600)]
+    control = Control()
+    arrived = (replace(each, arrival_s=at_s) for each, at_s in zip(pictures, times, strict=True))
+    with Video(arrived, live=True, control=control) as video:
+        video.stop_after(0)
+        assert [control.stopped for _ in video.events()] == [False, False, True]
 
 
 def test_channels_share_one_cap_and_one_may_spend_what_the_others_leave():

@@ -8,6 +8,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Self
 
+from rrvq_common.clock import CLOCK
 from rrvq_common.decode.stamping import with_timestamps
 from rrvq_common.media.picture import Picture, SignalLoss
 from rrvq_common.media.timestamps import CLOCK_HZ
@@ -93,9 +94,14 @@ class Video:
             return None
         if isinstance(event, Picture):
             self._ticks_left -= event.duration
-        if self._ticks_left <= 0 or time.monotonic() - self._control.backlog_s >= self._until_s:
+        if self._ticks_left <= 0 or time.monotonic() - self._age_s(event) >= self._until_s:
             self.stop()
         return event
+
+    def _age_s(self, event: Picture | SignalLoss | None) -> float:
+        """The backlog is as of a batch's start, and its later pictures may have waited since."""
+        arrival_s = event.arrival_s if isinstance(event, Picture) else None
+        return max(self._control.backlog_s, CLOCK.now_s() - arrival_s if arrival_s else 0)
 
     def close(self) -> None:
         self._ahead = None

@@ -25,6 +25,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, config, serialize
+from numba.core.runtime import rtsys
 
 _IMPORT = re.compile(r"\n *(?:from (rrvq_[\w.]+) import (\([^)]*\)|.*)|import (rrvq_[\w.]+))")
 
@@ -123,7 +124,8 @@ class _KernelCache(caching.NullCache):
         self._installed = Path(function.__code__.co_filename).parent
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # Numba's own cache loads the whole compiler here, which takes a third of a second.
+        rtsys.initialize(context)
         name = self._file_name(signature, context.codegen())
         for folder in _folders(self._installed):
             # A file that a power cut has left short is compiled again.

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from rrvq_common.allocator import keep_freed_memory
 from rrvq_common.errors import RrvqError
 from rrvq_common.notation import parse_moment
 from rrvq_common.runtime import lineup, options
@@ -174,6 +175,7 @@ def receiver(ctx: click.Context, /, **given: Any) -> None:
     """
     several = given["source"] is None
     with Reloader(ctx, RELOADABLE if several else ()).listening() as reloader:
+        keep_freed_memory()
         quieten_grpc()
         from rrvq_receiver.running import run_one, run_several
         from rrvq_receiver.settings import read_lineup

@@ -17,6 +17,7 @@ from typing import NamedTuple, Protocol
 import av
 import numpy as np
 
+from rrvq_common.allocator import give_back_memory
 from rrvq_common.decode.backlog import MOST_UNITS, RUN_UP_FRAMES, Backlog, Unit, replay
 from rrvq_common.decode.codec import Codec, order_of
 from rrvq_common.decode.healing import REORDERED_UNITS
@@ -191,6 +192,7 @@ class Skimmer:
                 return
         self._depth, self._shown, self._on_screen = self.codec.reorder_depth, None, None
         self._resting, self.codec = True, self.codec.anew()
+        give_back_memory()
 
     def _skim(self, depth: int) -> list[av.VideoFrame | Skimmed]:
         due: list[av.VideoFrame | Skimmed] = []

@@ -30,20 +30,21 @@ class Grid:
     @property
     def fill(self) -> np.ndarray:
         """The share of each block that lies inside the picture: float32 (rows, columns)."""
-        return _fill(self)
+        return _fill(self.height, self.width, self.block)[0]
 
     def mean(self, values: np.ndarray) -> float:
         """The mean over all pixels of a map that has one value for each block."""
-        return float((values * self.fill).sum() / self.fill.sum())
+        fill, total = _fill(self.height, self.width, self.block)
+        return float((values * fill).sum() / total)
 
 
 @lru_cache(maxsize=16)
-def _fill(grid: Grid) -> np.ndarray:
+def _fill(height: int, width: int, block: int) -> tuple[np.ndarray, np.float32]:
     down, across = (
-        np.minimum(side - np.arange(0, side, grid.block), grid.block) / grid.block
-        for side in (grid.height, grid.width)
+        np.minimum(side - np.arange(0, side, block), block) / block for side in (height, width)
     )
-    return np.outer(down, across).astype(np.float32)
+    fill = np.outer(down, across).astype(np.float32)
+    return fill, fill.sum()
 
 
 def flat_rows(plane: np.ndarray) -> tuple[np.ndarray, int]:

@@ -24,7 +24,11 @@ def has_contrast(luma: np.ndarray, bit_depth: int) -> bool:
 
 
 def is_textured(luma: np.ndarray, bit_depth: int) -> bool:
-    return has_contrast(luma[::THIN_GRID_STEP, ::THIN_GRID_STEP], bit_depth)
+    grid = luma[::THIN_GRID_STEP, ::THIN_GRID_STEP]
+    # A few of its pixels nearly always settle it.
+    return has_contrast(grid[::THIN_GRID_STEP, ::THIN_GRID_STEP], bit_depth) or has_contrast(
+        grid, bit_depth
+    )
 
 
 def is_black(seen: Statistics) -> bool:

@@ -14,9 +14,6 @@ from contextvars import ContextVar
 from datetime import UTC, datetime
 from typing import TypeVar
 
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
-
 _PACKAGES = ("rrvq_common", "rrvq_headend", "rrvq_receiver", "rrvq_lab")
 # Our own messages hold no secrets. This is for those of libraries, and for misplaced arguments.
 _SECRETS = re.compile(
@@ -110,9 +107,13 @@ def is_for_a_terminal() -> bool:
 
 def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
     """Yield the items, showing a bar on a terminal and a line now and then elsewhere."""
-    console = Console(stderr=True)
     # A terminal has room for one bar.
-    if console.is_terminal and is_for_a_terminal() and not CHANNEL.get():
+    if is_for_a_terminal() and not CHANNEL.get():
+        # Rich is slow to import, and a service has no terminal.
+        from rich.console import Console
+        from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+        console = Console(stderr=True)
         columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
         with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
             yield from bar.track(items, total, description=label.replace("[", r"\["))

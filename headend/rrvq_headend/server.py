@@ -6,7 +6,7 @@ import asyncio
 import gc
 import socket
 import threading
-from collections.abc import Coroutine, Iterator, Mapping
+from collections.abc import Callable, Coroutine, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -80,6 +80,7 @@ def running(
     insecure: bool = False,
     limits: Limits = Limits(),  # noqa: B008
     metrics: CollectorRegistry | None = None,
+    open_channel: Callable[[str, str, Scheme], Opened] | None = None,
 ) -> Iterator[Headend]:
     """Serve each named source as a channel in the background.
 
@@ -93,7 +94,7 @@ def running(
             if store is None:
                 raise RrvqError("a headend needs a database to check tokens")
             roster = Roster(store)
-        channels = stack.enter_context(closing(Lineup(_open_channel)))
+        channels = stack.enter_context(closing(Lineup(open_channel or _open_channel)))
         channels.change(sources)
         headend = Headend(channels, tls)
         loop = stack.enter_context(_background_loop())

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +27,24 @@ SIZES = {
     "576p": replace(HD, width=720, height=576, frames=900, bit_rate=1_600_000),
     "2160p": replace(HD, width=3840, height=2160, frames=150, bit_rate=32_000_000),
 }
-LOSSES = {"Receiver, clean": 0.0, "Receiver, 0.1% loss": 0.1, "Receiver, 3% loss": 3.0}
 HEADEND = "Headend"
+
+
+class Case(NamedTuple):
+    """What a receiver is given, and how it is run."""
+
+    loss_percent: float = 0
+    light: bool = False
+
+
+CASES = {
+    "Light, clean": Case(light=True),
+    "Light, 0.01% loss": Case(0.01, light=True),
+    "Receiver, clean": Case(),
+    "Receiver, 0.1% loss": Case(0.1),
+    "Receiver, 3% loss": Case(3),
+}
+_SPARED_SHARE = 0.02
 # A run on so few frames is all start-up, and is taken off the others.
 OPENING_FRAMES = 15
 
@@ -70,8 +87,8 @@ def _ratios(clip: Path, runs: list[Usage]) -> Iterator[tuple[str, float]]:
     opening = _opening(clip, HD)
     floors = [cpu_ms_a_frame(stream)]
     yield "Decode, ms", floors[0]
-    for name, percent in LOSSES.items():
-        runs.append(_both_ends(stream, percent))
+    for name, case in CASES.items():
+        runs.append(_both_ends(stream, case))
         floors.append(cpu_ms_a_frame(stream))
         for end, cost_ms in _costs_ms(name, runs[-1], opening, HD).items():
             yield end, 2 * cost_ms / sum(floors[-2:])
@@ -84,8 +101,8 @@ def _sizes(clip: Path) -> str:
     for setting in SIZES.values():
         stream, opening = encoded(clip, setting), _opening(clip, setting)
         found = {"Decode": cpu_ms_a_frame(stream)}
-        for name, percent in LOSSES.items():
-            found |= _costs_ms(name, _both_ends(stream, percent), opening, setting)
+        for name, case in CASES.items():
+            found |= _costs_ms(name, _both_ends(stream, case), opening, setting)
         costs.append(1e6 * np.array(list(found.values())) / (setting.width * setting.height))
     lines = (
         [name, *(f"{value:.2f}" for value in (small, large, large / small))]
@@ -96,31 +113,39 @@ def _sizes(clip: Path) -> str:
 
 def _costs_ms(name: str, whole: Usage, opening: Usage, setting: Setting) -> dict[str, float]:
     scale = 1000 / (setting.frames - OPENING_FRAMES)
-    headend = {} if LOSSES[name] else {HEADEND: scale * (whole.headend_s - opening.headend_s)}
+    headend = (
+        {HEADEND: scale * (whole.headend_s - opening.headend_s)} if CASES[name] == Case() else {}
+    )
     return headend | {name: scale * (whole.receiver_s - opening.receiver_s)}
 
 
 def _opening(clip: Path, setting: Setting) -> Usage:
     """The cost of starting up, after a lossy run that compiles any kernel not yet cached."""
     stream = encoded(clip, replace(setting, frames=OPENING_FRAMES))
-    _both_ends(stream, 10)
-    return min((_both_ends(stream, 0) for _ in range(2)), key=lambda run: run.receiver_s)
+    _both_ends(stream, Case(10))
+    return min((_both_ends(stream, Case()) for _ in range(2)), key=lambda run: run.receiver_s)
 
 
-def _both_ends(stream: Path, loss_percent: float) -> Usage:
+def _both_ends(stream: Path, case: Case) -> Usage:
     with _headend(stream, "one") as (headend, address):
         folder = headend.folder
-        received = lose(stream.read_bytes(), RandomLoss(loss_percent), 0, spare_ends=0.02)
-        (folder / "received.ts").write_bytes(received)
+        (folder / "received.ts").write_bytes(_received(stream.read_bytes(), case.loss_percent))
         # With the headend's reading done, the two do not slow each other.
         _until_idle(headend)
-        options = ("--channel=one", f"--headend={address}", "--seconds=seconds.jsonl")
+        options = ["--channel=one", f"--headend={address}", "--seconds=seconds.jsonl"]
+        options += ["--light"] * case.light
         began = time.monotonic()
         with started(folder, "receiver", "received.ts", *options) as receiver:
             receiver.awaited("seconds.jsonl", "\n")
             first_s = time.monotonic() - began
             used = receiver.finish()
         return Usage(headend.cpu_s(), used.cpu_s, used.peak_mb, first_s)
+
+
+def _received(sent: bytes, loss_percent: float) -> bytes:
+    """By the first seed that loses anything: a slight loss may well miss so short a stream."""
+    tries = (lose(sent, RandomLoss(loss_percent), seed, _SPARED_SHARE) for seed in range(100))
+    return next((each for each in tries if len(each) < len(sent)), sent) if loss_percent else sent
 
 
 def _cores(stream: Path) -> float:

@@ -9,7 +9,7 @@ import click
 from rrvq_lab.commands.adaptive import adaptive
 from rrvq_lab.commands.database import ingest, pages, reporting
 from rrvq_lab.commands.fuzz import fuzz
-from rrvq_lab.commands.lineup import lineup
+from rrvq_lab.commands.lineup import light, lineup
 from rrvq_lab.commands.load import load
 from rrvq_lab.commands.simulate import simulate
 from rrvq_lab.commands.soak import soak
@@ -266,5 +266,5 @@ def decoders() -> None:
     click.echo(decoders.run())
 
 
-for command in (adaptive, fuzz, ingest, lineup, load, pages, reporting, simulate, soak):
+for command in (adaptive, fuzz, ingest, light, lineup, load, pages, reporting, simulate, soak):
     lab.add_command(command)

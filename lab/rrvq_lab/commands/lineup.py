@@ -1,4 +1,4 @@
-"""The command `rrvq lab lineup`."""
+"""The commands `rrvq lab lineup` and `rrvq lab light`."""
 
 from __future__ import annotations
 
@@ -43,3 +43,22 @@ def lineup(clip: Path, channels: int, duration_s: float, losses: tuple[float, ..
     from rrvq_lab.benchmarks import lineup
 
     click.echo(lineup.run(clip, channels, duration_s, losses))
+
+
+@click.command()
+@click.argument("clip", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.option("--channels", type=click.IntRange(2, MOST_AT_ONCE), default=20, show_default=True)
+@click.option(
+    "--duration",
+    "duration_s",
+    type=Duration(10),
+    default=60,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long it is measured, once it has settled.",
+)
+def light(clip: Path, channels: int, duration_s: float) -> None:
+    """Measure a light receiver on one core, with many clean live 1080p channels of CLIP."""
+    from rrvq_lab.benchmarks import light
+
+    click.echo(light.run(clip, channels, duration_s))

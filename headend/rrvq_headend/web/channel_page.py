@@ -84,7 +84,8 @@ def channel(
         labels = homes.labels(connection, scope.channel)
         glance = channels.ChannelGlance.unrecorded(scope.channel)
         if scope.recorded:
-            glance = channels.glance(connection, scope.channel, scope.recorded[1], site.now())
+            end, rules = scope.recorded[1], site.policy.alarms
+            glance = channels.glance(connection, scope.channel, end, site.now(), rules)
     timeline = _narrowed(timeline, search, labels)
     lines = _lines(timeline, group, labels)
     if kind == "csv" and table == "timeline":

@@ -21,6 +21,9 @@ from rrvq_headend.auth.certificate import KeyPair
 from rrvq_headend.reports.policy import Policy
 
 if TYPE_CHECKING:
+    import uvicorn
+    from fastapi import FastAPI
+
     from rrvq_headend.web.site import Site
 
 log = logging.getLogger(__name__)
@@ -104,25 +107,7 @@ def open_page(
     if login and all(each.role != tokens.Role.VIEWER for each in tokens.valid(store).values()):
         log.warning("nobody can log in to the page yet: run `rrvq token issue NAME --role viewer`")
     app = make_app(store, policy, login=login, clock=clock)
-    config = uvicorn.Config(
-        app,
-        ssl_certfile=certificate,
-        ssl_keyfile=key,
-        loop="asyncio",
-        ws="none",
-        lifespan="off",
-        log_config=None,
-        log_level=logging.ERROR,
-        access_log=False,
-        server_header=False,
-        proxy_headers=False,
-        limit_concurrency=MAX_CONNECTIONS,
-        timeout_graceful_shutdown=STOP_GRACE_S,
-    )
-    try:
-        config.load()
-    except OSError as error:
-        raise RrvqError(f"cannot serve the page with {certificate}: {error}") from None
+    config = _configured(app, certificate, key)
     server = uvicorn.Server(config)
     # We bind the socket ourselves, so that its port is known and open before uvicorn has started.
     with _listening(listen) as listener:
@@ -143,6 +128,31 @@ def open_page(
 
 
 serve_page = open_page
+
+
+def _configured(app: FastAPI, certificate: Path | None, key: Path | None) -> uvicorn.Config:
+    import uvicorn
+
+    config = uvicorn.Config(
+        app,
+        ssl_certfile=certificate,
+        ssl_keyfile=key,
+        loop="asyncio",
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        log_level=logging.ERROR,
+        access_log=False,
+        server_header=False,
+        proxy_headers=False,
+        limit_concurrency=MAX_CONNECTIONS,
+        timeout_graceful_shutdown=STOP_GRACE_S,
+    )
+    try:
+        config.load()
+    except OSError as error:
+        raise RrvqError(f"cannot serve the page with {certificate}: {error}") from None
+    return config
 
 
 def _listening(listen: str) -> socket.socket:

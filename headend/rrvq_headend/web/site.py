@@ -76,7 +76,7 @@ class Site:
 
     def channels(self) -> list[ChannelGlance]:
         with self.store.database.reading() as connection:
-            return channels(connection, self.now())
+            return channels(connection, self.now(), self.policy.alarms)
 
     def _read_fleet(self) -> Fleet:
         now = self.now()

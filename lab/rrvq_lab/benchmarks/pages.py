@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from statistics import median
 from urllib.parse import quote
@@ -38,13 +39,20 @@ def run(kind: str, receivers: int, days: int) -> str:
 def measure(store: Store) -> str:
     """The median times of each page. Each run has a new server, which has kept nothing."""
     logging.getLogger("rrvq_headend.web").setLevel(logging.WARNING)
-    lines = []
-    for name, route in routes(store).items():
-        runs = [_times(store, route)]
-        while len(runs) < _RUNS and runs[0][1] < _LONG_S:
-            runs.append(_times(store, route))
-        lines.append([name, *(f"{median(column):.2f}" for column in zip(*runs, strict=True))])
-    return markdown.rows(_HEADS, lines)
+    *others, (last, longest) = routes(store).items()
+    lines = [_line(store, name, route) for name, route in others]
+    with ThreadPoolExecutor(1) as beside:
+        report = beside.submit(_line, store, last, longest)
+        time.sleep(4 * _POLL_S)
+        now = _line(store, "Now, during that report", "")
+    return markdown.rows(_HEADS, [*lines, report.result(), now])
+
+
+def _line(store: Store, name: str, route: str) -> list[str]:
+    runs = [_times(store, route)]
+    while len(runs) < _RUNS and runs[0][1] < _LONG_S:
+        runs.append(_times(store, route))
+    return [name, *(f"{median(column):.2f}" for column in zip(*runs, strict=True))]
 
 
 def routes(store: Store) -> dict[str, str]:

@@ -10,6 +10,7 @@ import pytest
 from rrvq_common.results.metrics import BETWEEN_TURNS
 from rrvq_common.results.settlement import ChannelState
 from rrvq_common.storage import homes, records, tokens
+from rrvq_headend.reports.policy import Policy
 from support.databases import database_url  # noqa: F401
 from support.troubled_homes import (
     CLIP,
@@ -85,6 +86,8 @@ def test_channels_are_listed_worst_first_by_their_records(served, database_url, 
         assert (found[0]["down_s"], found[4]["black_s"], found[4]["whole_s"]) == (20, 4, 296)
         for route in ("", "channel?channel=fade", "channel?channel=two", "alarm?id=3", "alarms"):
             server.get(route).raise_for_status()
+        server.page.prepare(Policy(alarms={"mute": [{"channels": ["frozen"]}]}))()
+        assert column(ask(server, "channels?search=frozen")["channels"], "state") == ["whole"]
 
 
 def test_a_channels_homes_and_record_are_counted_on_one_axis(room):

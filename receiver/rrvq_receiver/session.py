@@ -64,6 +64,8 @@ def measure(
         light = light and _can_be_light(video, link, outputs, copy=copy)
         monitor = Monitor(link, start_s, show, make_estimator, CLOCK.run_s, copy=copy, light=light)
         stack.enter_context(witnessed(monitor.witness))
+        if light:
+            video.relax()
         events: Iterator[Picture | SignalLoss]
         if video.live:
             link.timeout_s = LIVE_ANSWER_TIMEOUT_S

@@ -96,8 +96,7 @@ class DatagramDecoder:
             figures = self._flow.ledger.take(arrival_s)
             overloaded = bool(figures.pop(OVERLOADS, 0)) or self._overloaded
             self._overloaded = False
-            yield replace(
-                picture,
+            yield picture.changed(
                 arrival_s=arrival_s - self._flow.clock_offset_s,
                 overloaded=overloaded or picture.overloaded,
                 transport=merged(figures, picture.transport),

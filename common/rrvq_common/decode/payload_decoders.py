@@ -64,7 +64,7 @@ class TransportDecoder:
         }
 
     def _figured(self, pictures: Iterable[Picture]) -> Iterator[Picture]:
-        return (replace(picture, transport=self._figures()) for picture in pictures)
+        return (picture.changed(transport=self._figures()) for picture in pictures)
 
     def _decode(self, chunks: Iterable[Chunk]) -> Iterator[Picture]:
         for chunk in chunks:
@@ -118,7 +118,7 @@ class RtpVideoDecoder:
         return self.units.diagnosis()
 
     def _figured(self, pictures: Iterable[Picture]) -> Iterator[Picture]:
-        return (replace(each, transport={BYTES: self.units.take_bytes()}) for each in pictures)
+        return (each.changed(transport={BYTES: self.units.take_bytes()}) for each in pictures)
 
     def _cut(self, units: Iterable[RtpUnit]) -> Iterator[AccessUnit]:
         for unit in units:

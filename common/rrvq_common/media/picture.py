@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import av
 import numpy as np
@@ -159,6 +159,12 @@ class Picture:
     def shape(self) -> tuple[int, ...]:
         """The luma's rows and columns, which takes no decoding."""
         return self.undecoded.voucher.shape if self.undecoded else self.planes[0].shape
+
+    def changed(self, **fields: object) -> Self:
+        """As `dataclasses.replace`, in a fraction of the time. Each picture needs it thrice."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **fields)
+        return other
 
     def decoded(self) -> Picture:
         """The same with its pixels, which may take decoding from the last clean start."""

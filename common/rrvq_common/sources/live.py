@@ -42,10 +42,14 @@ class Arrival:
 
 
 class Inbox:
-    """`problem` is why the reader gets nothing, if it knows; `error` is why it has given up."""
+    """`problem` is why the reader gets nothing, if it knows; `error` is why it has given up.
+
+    While it is `relaxed`, the reader may gather for longer.
+    """
 
     def __init__(self) -> None:
         self.problem: str | None = None
+        self.relaxed = False
         self.error: BaseException | None = None
         self.closed = threading.Event()
         self._changed = threading.Condition()
@@ -181,7 +185,7 @@ class LiveEvents:
         while not self._inbox.exhausted and CLOCK.now_s() < stopped_s + _DRAIN_S:
             if control.stopped:
                 stopped_s = min(stopped_s, CLOCK.now_s())
-            now_s = CLOCK.now_s()
+            now_s, self._inbox.relaxed = CLOCK.now_s(), control.relaxed
             arrival = self._inbox.get(TICK_S)
             if arrival is None and ticks:
                 arrival = Arrival(now_s, now_s)
@@ -221,7 +225,7 @@ class LiveEvents:
                 self._picture_s, self._refusal = now_s, None
                 self._patience_s = max(SILENT_AFTER_S, 2 * picture.duration / CLOCK_HZ)
                 overloaded, self._overloaded = self._overloaded or picture.overloaded, False
-                yield replace(picture, arrival_s=picture.arrival_s or now_s, overloaded=overloaded)
+                yield picture.changed(arrival_s=picture.arrival_s or now_s, overloaded=overloaded)
         except RrvqError as error:
             # What the sender sends next may be usable again.
             self._refusal, self._decoder = str(error), self._make_decoder()

@@ -20,6 +20,7 @@ class Control:
 
     stopped: bool = False
     backlog_s: float = 0.0
+    relaxed: bool = False
 
 
 class Video:
@@ -55,6 +56,10 @@ class Video:
     def stop(self) -> None:
         """End the events soon. Safe in any thread, and in a signal handler."""
         self._control.stopped = True
+
+    def relax(self) -> None:
+        """Let a live reader gather its input for longer, which takes less CPU."""
+        self._control.relaxed = True
 
     def stop_after(self, duration_s: float) -> None:
         """End after so many seconds: on the clock for a live source, and of video for a file."""

@@ -25,6 +25,8 @@ from rrvq_common.transport.datagrams import Datagrams, RtpVideo
 
 # Each batch costs over a millisecond, whatever its size.
 _BATCH_S = 0.12
+# Well below what counts as a pause, and the pictures for which the news of a drop holds.
+_RELAXED_BATCH_S = 0.36
 # The reader rests for as long as a burst at this rate takes to fill the socket's buffer.
 _BURST_BYTES_PER_S = 125e6
 log = logging.getLogger(__name__)
@@ -59,7 +61,8 @@ class SocketReader:
             while not inbox.closed.is_set():
                 now_s = CLOCK.now_s()
                 if readable.poll(1000 * TICK_S):
-                    self._gather(min(rest_s, _BATCH_S / 3))
+                    batch_s = _RELAXED_BATCH_S if inbox.relaxed else _BATCH_S
+                    self._gather(batch_s, min(rest_s, batch_s / 3))
                 else:
                     self._tend_fec(0)
                 if self._reader.count:
@@ -69,8 +72,8 @@ class SocketReader:
                     arrival = Arrival(now_s, now_s, overloaded=self._reader.has_dropped())
                 inbox.put(self._with_fec(arrival))
 
-    def _gather(self, rest_s: float) -> None:
-        until_s = time.monotonic() + _BATCH_S
+    def _gather(self, batch_s: float, rest_s: float) -> None:
+        until_s = time.monotonic() + batch_s
         self._fill()
         while self._reader.count < SLOTS and time.monotonic() < until_s:
             time.sleep(rest_s)

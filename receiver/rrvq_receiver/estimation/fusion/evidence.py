@@ -68,9 +68,9 @@ class EvidenceTaker:
     def take(self, slot: Slot, statistics: Statistics) -> Evidence:
         copy = slot.copy and CopyError(slot.copy.steady_mse, slot.copy.measured_mse)
         picture, announced = slot.picture, slot.announced
-        if self._activity.shape != statistics.change.shape:
+        if picture.undecoded or self._activity.shape != statistics.change.shape:
             self._activity = statistics.change
-        if slot.fresh:
+        if slot.fresh and not picture.undecoded:
             # After a freeze, one picture makes up the change of all the frames that were missed.
             change = statistics.change / np.float32(1 + self._held)
             self._activity = self._activity + _ACTIVITY_GAIN * (change - self._activity)

@@ -12,8 +12,12 @@ import pytest
 from rrvq_common.decode import backlog, skimming
 from rrvq_common.reference.scheme import Scheme
 from rrvq_common.sources.opening import open_video
+from rrvq_common.storage.store import Upload
 from rrvq_headend.channels.extraction import PixelExtractor
+from rrvq_headend.reports.policy import Policy
+from rrvq_headend.reports.reckoning.report import Selection, build_report
 from rrvq_headend.server import serve
+from rrvq_lab.simulation.running import empty_store
 from rrvq_receiver.client.link import Link, connect
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.session import measure
@@ -63,7 +67,7 @@ def headend(reference):
                 open_video(str(received), motion=True) as video,
                 closing(Link(connection, "one")) as link,
             ):
-                measure(video, link, 0, paths or OutputPaths(), keep, show, **options)
+                measure(video, link, 1_900_000_000, paths or OutputPaths(), keep, show, **options)
             return run
 
         yield f"127.0.0.1:{port}", receive
@@ -74,8 +78,18 @@ def both(reference, received):
         return receive(received), receive(received, light=True)
 
 
+def reported(run):
+    """What the SLA report makes of a run."""
+    store = empty_store("headend")
+    store.save_many([Upload("home", "one", run.seconds)])
+    (row,) = build_report(store, Policy.model_validate({}), Selection()).rows
+    names = ("measured", "no_reference", "errored", "severely_errored", "unavailable", "upstream")
+    return [getattr(row.figures, f"{name}_s") for name in names]
+
+
 def assert_alike(full, light):
     assert light.verdicts == full.verdicts
+    assert reported(light) == reported(full) and reported(full)[0]
     for ours, theirs in zip(light.seconds, full.seconds, strict=True):
         assert ours.score == pytest.approx(theirs.score, abs=0.05)
         for name in ("bit_rate_kbps", "ts_continuity_errors", "quantiser", "borer_jerkiness"):

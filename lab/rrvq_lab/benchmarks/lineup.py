@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from rrvq_common.errors import RrvqError
@@ -28,15 +28,18 @@ _LAST_S = 1
 
 @dataclass(frozen=True)
 class Cost:
-    """A receiver's peak memory and CPU time, and its frames by their key in `--seconds`."""
+    """A receiver's peak memory, its CPU time, and its frames by their key in `--seconds`."""
 
     peak_mb: float
     cpu_s: float
     frames: Counter[str]
 
 
-def run(clip: Path, channels: int, duration_s: float, losses: tuple[float, ...]) -> str:
-    stream = encoded(clip, SETTING)
+def run(clip: Path, channels: int, duration_s: float, losses: tuple[float, ...], fps: int) -> str:
+    bit_rate = SETTING.bit_rate * fps // SETTING.fps
+    # Not a loop: under heavy loss, no whole picture would tell a receiver that it has begun again.
+    frames = round(fps * duration_s)
+    stream = encoded(clip, replace(SETTING, frames=frames, fps=fps, bit_rate=bit_rate))
     # Compiling the kernels takes more memory than any channel.
     _cost(stream, 1, WARM_UP_S, max(losses))
     lines = []
@@ -57,7 +60,8 @@ def _cost(stream: Path, count: int, duration_s: float, loss_percent: float) -> C
     with _receiver(stream, urls) as receiver, ExitStack() as stack:
         faults = (Impairments(RandomLoss(loss_percent), seed=seed) for seed in range(count))
         senders = [stack.enter_context(closing(each)) for each in map(Sender, urls, faults)]
-        play(scheduled(stack.enter_context(stream.open("rb")), loop=True), senders, 1, duration_s)
+        waiting_cpu_s = receiver.cpu_s()
+        play(scheduled(stack.enter_context(stream.open("rb")), loop=False), senders, 1, duration_s)
         deadline = time.monotonic() + STALL_S
         while not all(_has_ended(each, duration_s) for each in _seconds(receiver)):
             if time.monotonic() > deadline:
@@ -67,7 +71,7 @@ def _cost(stream: Path, count: int, duration_s: float, loss_percent: float) -> C
         for seconds in _seconds(receiver):
             for second in filter(_has_signal, seconds):
                 frames.update({key: n for key, n in second.items() if key.endswith("frames")})
-        return Cost(receiver.resident_mb(peak=True), receiver.cpu_s(), frames)
+        return Cost(receiver.resident_mb(peak=True), receiver.cpu_s() - waiting_cpu_s, frames)
 
 
 @contextmanager

@@ -38,11 +38,20 @@ from rrvq_common.runtime.parameters import Duration, Percent
     metavar="PERCENT",
     help="The loss of every channel. May be repeated.",
 )
-def lineup(clip: Path, channels: int, duration_s: float, losses: tuple[float, ...]) -> None:
+@click.option(
+    "--fps",
+    type=click.IntRange(5, 60),
+    default=30,
+    show_default=True,
+    help="Frames a second, each with as many bits. Fewer let a slow machine keep up.",
+)
+def lineup(
+    clip: Path, channels: int, duration_s: float, losses: tuple[float, ...], fps: int
+) -> None:
     """Measure what each further live 576p channel of CLIP costs a receiver."""
     from rrvq_lab.benchmarks import lineup
 
-    click.echo(lineup.run(clip, channels, duration_s, losses))
+    click.echo(lineup.run(clip, channels, duration_s, losses, fps))
 
 
 @click.command()

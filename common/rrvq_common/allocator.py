@@ -1,13 +1,27 @@
-"""Tells the C library's allocator how a receiver uses memory. Only glibc's listens."""
+"""Tells the garbage collector and the C library's allocator how a receiver uses memory."""
 
 from __future__ import annotations
 
 import ctypes
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 # From <malloc.h>.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
 _KEPT_BYTES = 32 << 20
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """For imports: what they make stays for good, so no collection need ever walk it."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def keep_freed_memory() -> None:
@@ -29,5 +43,6 @@ def give_back_memory() -> None:
 
 @cache
 def _glibc() -> ctypes.CDLL | None:
+    """Other C libraries have no such settings."""
     library = ctypes.CDLL(None)
     return library if hasattr(library, "gnu_get_libc_version") else None

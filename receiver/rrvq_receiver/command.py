@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from rrvq_common.allocator import keep_freed_memory
+from rrvq_common.allocator import keep_freed_memory, lasting
 from rrvq_common.errors import RrvqError
 from rrvq_common.notation import parse_moment
 from rrvq_common.runtime import lineup, options
@@ -177,8 +177,9 @@ def receiver(ctx: click.Context, /, **given: Any) -> None:
     with Reloader(ctx, RELOADABLE if several else ()).listening() as reloader:
         keep_freed_memory()
         quieten_grpc()
-        from rrvq_receiver.running import run_one, run_several
-        from rrvq_receiver.settings import read_lineup
+        with lasting():
+            from rrvq_receiver.running import run_one, run_several
+            from rrvq_receiver.settings import read_lineup
 
         settings = agent_settings(given)
         if several:

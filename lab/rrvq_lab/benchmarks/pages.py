@@ -39,6 +39,8 @@ def run(kind: str, receivers: int, days: int) -> str:
 def measure(store: Store) -> str:
     """The median times of each page. Each run has a new server, which has kept nothing."""
     logging.getLogger("rrvq_headend.web").setLevel(logging.WARNING)
+    # This brings the latest rows into the system's cache, where a headend's writing keeps them.
+    _times(store, "")
     *others, (last, longest) = routes(store).items()
     lines = [_line(store, name, route) for name, route in others]
     with ThreadPoolExecutor(1) as beside:

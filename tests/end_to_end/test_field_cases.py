@@ -249,7 +249,8 @@ def test_what_is_readable_is_measured_and_the_rest_is_named(sent, made):
 
 
 WILD_FRAMES = {
-    "h264_1080i_france2_paff_mbaff.ts": 11,
+    # Seven B pictures come first, which refer to pictures from before the file.
+    "h264_1080i_france2_paff_mbaff.ts": 4,
     "h264_576p_stanag.ts": 35,
     "h264_no_aud.ts": 3,
     "hevc_small.ts": 30,

@@ -16,8 +16,9 @@ install: $(INSTALLED)
 demo: $(INSTALLED)
 	$(BIN)/rrvq demo "$$($(BIN)/python -c 'from rrvq_lab.footage import sample_clip; print(sample_clip("bigbuckbunny"))')"
 
+# The tests start hundreds of processes, and without bytecode each compiles the source anew.
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -n 3 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 3 --dist worksteal
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check

@@ -35,6 +35,10 @@ def _group(*options: Callable[[Command], Command]) -> Callable[[Command], Comman
     return apply
 
 
+headend_db_option = click.option(
+    "--db", metavar="URL", default=HEADEND_DB, show_default=True, help="The headend's database."
+)
+
 scheme_options = _group(
     click.option(
         "--profile",

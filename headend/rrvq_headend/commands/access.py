@@ -9,19 +9,12 @@ from pathlib import Path
 import click
 
 from rrvq_common.notation import did_you_mean
-from rrvq_common.runtime import options
+from rrvq_common.runtime.options import headend_db_option
 from rrvq_common.runtime.parameters import WholeDuration
 
 log = logging.getLogger(__name__)
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
-_db_option = click.option(
-    "--db",
-    metavar="URL",
-    default=options.HEADEND_DB,
-    show_default=True,
-    help="The headend's database.",
-)
 
 
 @click.command()
@@ -69,7 +62,7 @@ def token() -> None:
     show_default=True,
     help="A receiver measures and uploads. A viewer reads the web page.",
 )
-@_db_option
+@headend_db_option
 def issue(name: str, role: str, db: str) -> None:
     """Print a new token for NAME. It is shown only this once."""
     from rrvq_common.storage import tokens
@@ -81,7 +74,7 @@ def issue(name: str, role: str, db: str) -> None:
 
 @token.command("list")
 @click.argument("name", required=False)
-@_db_option
+@headend_db_option
 def list_tokens(name: str | None, db: str) -> None:
     """List all tokens or those of NAME, without their secrets."""
     from rrvq_common.storage import tokens
@@ -101,7 +94,7 @@ def list_tokens(name: str | None, db: str) -> None:
 
 @token.command()
 @click.argument("name")
-@_db_option
+@headend_db_option
 def revoke(name: str, db: str) -> None:
     """Revoke the token of NAME. Running headends end its calls within seconds."""
     from rrvq_common.storage import tokens

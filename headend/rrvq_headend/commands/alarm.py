@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import click
 
 from rrvq_common.errors import RrvqError
-from rrvq_common.runtime import options
+from rrvq_common.runtime.options import headend_db_option
 from rrvq_common.runtime.parameters import Duration
 
 if TYPE_CHECKING:
@@ -23,14 +23,6 @@ if TYPE_CHECKING:
 TEST_PATIENCE_S = 15
 _POLL_S = 0.2
 log = logging.getLogger(__name__)
-
-_db_option = click.option(
-    "--db",
-    metavar="URL",
-    default=options.HEADEND_DB,
-    show_default=True,
-    help="The headend's database.",
-)
 
 
 @click.group()
@@ -56,7 +48,7 @@ def alarm() -> None:
     show_default=True,
     help="JSON is a list of the objects that a webhook gets.",
 )
-@_db_option
+@headend_db_option
 def list_alarms(
     cleared_s: float | None, channel: str | None, receiver: str | None, form: str, db: str
 ) -> None:
@@ -83,7 +75,7 @@ def list_alarms(
 @alarm.command()
 @click.argument("ids", metavar="ID...", type=int, nargs=-1, required=True)
 @click.option("--by", metavar="NAME", help="Who has seen it.  [default: your login name]")
-@_db_option
+@headend_db_option
 def acknowledge(ids: tuple[int, ...], by: str | None, db: str) -> None:
     """Note that somebody has seen these alarms. They stay open until they clear."""
     from rrvq_common.storage import alarms
@@ -99,7 +91,7 @@ def acknowledge(ids: tuple[int, ...], by: str | None, db: str) -> None:
 @click.option(
     "--alertmanager", "alertmanagers", metavar="URL", multiple=True, help="Send it straight there."
 )
-@_db_option
+@headend_db_option
 def test(webhooks: tuple[str, ...], alertmanagers: tuple[str, ...], db: str) -> None:
     """Send a test alarm, which clears by itself.
 

@@ -14,7 +14,7 @@ import click
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.notation import did_you_mean, refuse_other_format
-from rrvq_common.runtime.options import HEADEND_DB
+from rrvq_common.runtime.options import headend_db_option
 from rrvq_headend.commands.report import label_option, protect_inputs
 
 if TYPE_CHECKING:
@@ -30,9 +30,6 @@ SHUTTING_OUT_S = 5
 _NAMED = 5
 _FILE = click.Path(dir_okay=False, path_type=Path)
 _names = click.argument("names", metavar="NAME...", nargs=-1, required=True)
-_db = click.option(
-    "--db", metavar="URL", default=HEADEND_DB, show_default=True, help="The headend's database."
-)
 _policy = click.option(
     "--policy", type=_FILE, help="The contract's terms, for their time zone.  [default: UTC]"
 )
@@ -50,7 +47,7 @@ def home() -> None:
 
 @home.command("list")
 @label_option
-@_db
+@headend_db_option
 @_policy
 def list_homes(labels: tuple[str, ...], db: str, policy: Path | None) -> None:
     """List the homes, with their labels and terms."""
@@ -69,7 +66,7 @@ def list_homes(labels: tuple[str, ...], db: str, policy: Path | None) -> None:
 @click.option("--contract-start", metavar="DATE", help="The first day that counts. '' removes it.")
 @click.option("--contract-end", metavar="DATE", help="The last day that counts. '' removes it.")
 @_date_order
-@_db
+@headend_db_option
 def set_home(
     name: str, labels: tuple[str, ...], date_order: str | None, db: str, **days: str | None
 ) -> None:
@@ -95,7 +92,7 @@ def set_home(
 @home.command("import")
 @click.argument("file", type=_FILE)
 @_date_order
-@_db
+@headend_db_option
 @_policy
 def import_homes(file: Path, date_order: str | None, db: str, policy: Path | None) -> None:
     """Set labels and terms from a CSV file: all of them, or none if one is wrong.
@@ -116,7 +113,7 @@ def import_homes(file: Path, date_order: str | None, db: str, policy: Path | Non
 @home.command()
 @click.argument("file", type=_FILE, required=False)
 @label_option
-@_db
+@headend_db_option
 @_policy
 def export(file: Path | None, labels: tuple[str, ...], db: str, policy: Path | None) -> None:
     """Write the homes as CSV, to FILE or standard output. `import` reads it back."""
@@ -136,7 +133,7 @@ def export(file: Path | None, labels: tuple[str, ...], db: str, policy: Path | N
 @_names
 @click.option("--at", metavar="TIME", help="A date or time, past or to come.  [default: now]")
 @click.option("--undo", is_flag=True, help="Let all their time count again.")
-@_db
+@headend_db_option
 @_policy
 def retire(
     *, names: tuple[str, ...], at: str | None, undo: bool, db: str, policy: Path | None
@@ -165,7 +162,7 @@ def retire(
 @home.command()
 @_names
 @click.option("--yes", is_flag=True, help="Do not ask.")
-@_db
+@headend_db_option
 def erase(*, names: tuple[str, ...], yes: bool, db: str) -> None:
     """Delete all results, evidence, alarms and labels of homes, and revoke their tokens."""
     from rrvq_common.storage import erasure

@@ -1,7 +1,7 @@
 # One headend with PostgreSQL, Prometheus and Grafana. docs/guides/deploy.md says how to start it.
 services:
   headend:
-    image: rrvq:0.2.0
+    image: rrvq:0.3.0
     build:
       context: ..
       dockerfile: deploy/Dockerfile

@@ -37,7 +37,7 @@ spec:
       initContainers:
         # Numba reads compiled kernels only from a folder that it can write to.
         - name: kernels
-          image: rrvq:0.2.0
+          image: rrvq:0.3.0
           command: [cp, -R, /var/cache/rrvq/., /kernels]
           securityContext: &confined
             allowPrivilegeEscalation: false
@@ -47,7 +47,7 @@ spec:
             - {name: kernels, mountPath: /kernels}
       containers:
         - name: headend
-          image: rrvq:0.2.0
+          image: rrvq:0.3.0
           args: [headend]
           env:
             - name: POD

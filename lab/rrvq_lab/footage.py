@@ -24,10 +24,6 @@ def sample_clip(name: str = "bikes") -> Path:
     return Path(spec.origin).parent / "datasets" / "data" / f"{name}.mp4"
 
 
-def sample_clips() -> list[Path]:
-    return [sample_clip(name) for name in SAMPLE_NAMES]
-
-
 def clips_in(folder: Path) -> list[Path]:
     """The video files directly in a folder, sorted by name."""
     if not folder.is_dir():

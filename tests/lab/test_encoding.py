@@ -8,7 +8,7 @@ import pytest
 from rrvq_common.errors import RrvqError
 from rrvq_common.sources.opening import open_video
 from rrvq_lab.encoding import Setting, clip_pictures, encode, encoded
-from rrvq_lab.footage import clips_in, sample_clip, sample_clips
+from rrvq_lab.footage import SAMPLE_NAMES, clips_in, sample_clip
 from rrvq_lab.scene import scene
 from support.streams import SMALL_SETTINGS
 
@@ -66,7 +66,7 @@ def test_the_scene_moves_and_repeats():
 
 
 def test_clips_are_found(tmp_path):
-    assert set(sample_clips()) <= set(clips_in(sample_clip().parent))
+    assert set(map(sample_clip, SAMPLE_NAMES)) <= set(clips_in(sample_clip().parent))
     for name in ("notes.txt", "._b.mp4"):
         (tmp_path / name).touch()
     with pytest.raises(RrvqError, match="no video files"):

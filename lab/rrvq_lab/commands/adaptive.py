@@ -6,12 +6,14 @@ from pathlib import Path
 
 import click
 
+from rrvq_lab.commands.options import clips_argument
+
 
 @click.command()
-@click.argument("clips", nargs=-1, type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@clips_argument(required=False)
 @click.option("--repeats", type=click.IntRange(1), default=3, show_default=True)
 @click.option("--live/--no-live", default=True, help="Run the side channel's five minutes too.")
-def adaptive(*, clips: tuple[Path, ...], repeats: int, live: bool) -> None:
+def adaptive(*, clips: list[Path], repeats: int, live: bool) -> None:
     """A headend's CPU for five renditions of each of CLIPS, and a player's side channel."""
     from rrvq_lab.benchmarks import adaptive
 

@@ -11,19 +11,10 @@ from rrvq_lab.commands.database import ingest, pages, reporting
 from rrvq_lab.commands.fuzz import fuzz
 from rrvq_lab.commands.lineup import light, lineup
 from rrvq_lab.commands.load import load
+from rrvq_lab.commands.options import clip_argument, clips_argument, expand_folders
 from rrvq_lab.commands.simulate import simulate
 from rrvq_lab.commands.soak import soak
 
-
-def _clips(ctx: click.Context, param: click.Parameter, paths: tuple[Path, ...]) -> list[Path]:
-    from rrvq_lab.footage import clips_in
-
-    return [clip for path in paths for clip in (clips_in(path) if path.is_dir() else [path])]
-
-
-clips_argument = click.argument(
-    "clips", nargs=-1, required=True, type=click.Path(exists=True, path_type=Path), callback=_clips
-)
 loss_option = click.option(
     "--loss", metavar="PERCENT|PATTERN_FILE", default="3", show_default=True, help="The loss."
 )
@@ -35,7 +26,7 @@ def lab() -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 @loss_option
 @click.option(
     "--every",
@@ -53,7 +44,7 @@ def paper(clips: list[Path], loss: str, every: int) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 @click.option(
     "--output",
     type=click.Path(dir_okay=False, path_type=Path),
@@ -86,7 +77,7 @@ def train(clips: list[Path], output: Path, variants: int, seed: int, *, untracke
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 def tracker(clips: list[Path]) -> None:
     """The error tracker's precision and recall."""
     from rrvq_lab.benchmarks import tracker
@@ -95,7 +86,7 @@ def tracker(clips: list[Path]) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 @loss_option
 @click.option("--plot", type=click.Path(dir_okay=False, path_type=Path), help="An SVG to write.")
 def accuracy(clips: list[Path], loss: str, plot: Path | None) -> None:
@@ -107,13 +98,13 @@ def accuracy(clips: list[Path], loss: str, plot: Path | None) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 @click.option(
     "--learn-from",
     type=click.Path(exists=True, path_type=Path),
     multiple=True,
     required=True,
-    callback=_clips,
+    callback=expand_folders,
     help="Other clips, or a folder of them, for the models to learn from.",
 )
 def clues(clips: list[Path], learn_from: list[Path]) -> None:
@@ -124,7 +115,7 @@ def clues(clips: list[Path], learn_from: list[Path]) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 def screens(clips: list[Path]) -> None:
     """The maps and intervals of boxes and copies, which have no tracker."""
     from rrvq_lab.benchmarks import screens
@@ -133,7 +124,7 @@ def screens(clips: list[Path]) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 def intervals(clips: list[Path]) -> None:
     """How often the 95% intervals hold the truth."""
     from rrvq_lab.benchmarks import intervals
@@ -142,7 +133,7 @@ def intervals(clips: list[Path]) -> None:
 
 
 @lab.command()
-@click.argument("clip", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@clip_argument
 def round_trip(clip: Path) -> None:
     """Whether a receiver keeps up in real time with a distant headend."""
     from rrvq_lab.benchmarks import round_trip
@@ -151,7 +142,7 @@ def round_trip(clip: Path) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 def spatial_metrics(clips: list[Path]) -> None:
     """What the metrics of Neri, Morais, Farias and Min achieve."""
     from rrvq_lab.benchmarks import spatial_metrics
@@ -160,7 +151,7 @@ def spatial_metrics(clips: list[Path]) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 def spatial_papers(clips: list[Path]) -> None:
     """Repeat Min's and Morais's experiments, under the papers' conditions and ours."""
     from rrvq_lab.benchmarks import spatial_papers
@@ -169,7 +160,7 @@ def spatial_papers(clips: list[Path]) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 def temporal_metrics(clips: list[Path]) -> None:
     """What the metrics of Borer, Huynh-Thu and Wolf achieve."""
     from rrvq_lab.benchmarks import temporal_metrics
@@ -178,7 +169,7 @@ def temporal_metrics(clips: list[Path]) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 @click.option("--output", type=click.Path(dir_okay=False, path_type=Path), required=True)
 def train_morais(clips: list[Path], output: Path) -> None:
     """Train the regression of Morais's metric."""
@@ -211,7 +202,7 @@ def streaming(folder: Path) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 def causes(clips: list[Path]) -> None:
     """Min's experiment on the fused cause, with and without a reference."""
     from rrvq_lab.benchmarks import causes
@@ -220,7 +211,7 @@ def causes(clips: list[Path]) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 @loss_option
 def no_reference(clips: list[Path], loss: str) -> None:
     """What no-reference evidence adds to the map, and how good the map is with it alone."""
@@ -231,7 +222,7 @@ def no_reference(clips: list[Path], loss: str) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 @click.option("--repeats", type=click.IntRange(1), default=3, show_default=True)
 def speed(clips: list[Path], repeats: int) -> None:
     """CPU time and memory of both ends at 1080p, against a bare decode."""
@@ -241,7 +232,7 @@ def speed(clips: list[Path], repeats: int) -> None:
 
 
 @lab.command()
-@clips_argument
+@clips_argument()
 def copies(clips: list[Path]) -> None:
     """How well --copy places and measures captures and transcodes."""
     from rrvq_lab.benchmarks import copies
@@ -250,7 +241,7 @@ def copies(clips: list[Path]) -> None:
 
 
 @lab.command()
-@click.argument("clip", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@clip_argument
 def copy_speed(clip: Path) -> None:
     """A receiver's CPU time with --copy at 1080p."""
     from rrvq_lab.benchmarks import copies

@@ -7,11 +7,12 @@ from pathlib import Path
 import click
 
 from rrvq_common.runtime.options import MOST_AT_ONCE
-from rrvq_common.runtime.parameters import Duration, Percent
+from rrvq_common.runtime.parameters import Percent
+from rrvq_lab.commands.options import clip_argument, duration_option
 
 
 @click.command()
-@click.argument("clip", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@clip_argument
 @click.option(
     "--channels",
     type=click.IntRange(2, MOST_AT_ONCE),
@@ -19,15 +20,7 @@ from rrvq_common.runtime.parameters import Duration, Percent
     show_default=True,
     help="How many channels are compared with one.",
 )
-@click.option(
-    "--duration",
-    "duration_s",
-    type=Duration(10),
-    default=60,
-    show_default=True,
-    metavar="SECONDS",
-    help="The length of each run.",
-)
+@duration_option("The length of each run.")
 @click.option(
     "--loss",
     "losses",
@@ -55,17 +48,9 @@ def lineup(
 
 
 @click.command()
-@click.argument("clip", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@clip_argument
 @click.option("--channels", type=click.IntRange(2, MOST_AT_ONCE), default=20, show_default=True)
-@click.option(
-    "--duration",
-    "duration_s",
-    type=Duration(10),
-    default=60,
-    show_default=True,
-    metavar="SECONDS",
-    help="How long it is measured, once it has settled.",
-)
+@duration_option("How long it is measured, once it has settled.")
 def light(clip: Path, channels: int, duration_s: float) -> None:
     """Measure a light receiver on one core, with many clean live 1080p channels of CLIP."""
     from rrvq_lab.benchmarks import light

@@ -13,7 +13,7 @@ from rrvq_common.v1.results_pb2 import UploadRequest
 from rrvq_headend.alarms.judge import Judge
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.rpc.attendance import Attendance
-from sample_seconds import T0, clean
+from support.sample_seconds import T0, clean
 
 # A second is finished at a home this long after it began.
 LAG_S = 2

@@ -19,9 +19,9 @@ from rrvq_lab.benchmarks.soak import free_ports
 from rrvq_lab.impair.playout import Impairments, Sender, play
 from rrvq_lab.impair.relay import Relay
 from rrvq_lab.impair.schedule import scheduled
-from sample_seconds import clean, damaged
 from support.broadcast import tiny_stream
 from support.processes import PATIENT_OUTBOX, TIMEOUT_S, rrvq_after
+from support.sample_seconds import clean, damaged
 
 PATIENCE_S = 60
 # Twice what is promised, and less than the timeouts of a call or a transaction.

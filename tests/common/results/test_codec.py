@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from rrvq_common.errors import RrvqError
 from rrvq_common.results import codec
 from rrvq_common.results.second import BlockMap, Cause, Estimate
-from sample_seconds import clean, damaged, unmeasured
+from support.sample_seconds import clean, damaged, unmeasured
 
 
 def deflate(levels):

@@ -9,7 +9,7 @@ from rrvq_common.results.codec import decode_second
 from rrvq_common.results.metrics import METRICS, decode_metrics, encode_metrics
 from rrvq_common.results.second import Estimate
 from rrvq_common.storage.store import open_store
-from sample_seconds import clean
+from support.sample_seconds import clean
 
 NAMES = [metric.name for metric in METRICS]
 

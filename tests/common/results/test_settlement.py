@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from rrvq_common.results.codec import check_second
 from rrvq_common.results.second import Cause, Estimate, Outcome, Unsettled
 from rrvq_common.results.settlement import ChannelState, Record, reach, settle
-from sample_seconds import T0, damaged, unmeasured
+from support.sample_seconds import T0, damaged, unmeasured
 
 START = T0 - 100
 WHOLE, LOSSY, DARK = Unsettled(25), Unsettled(15, 8, 2), Unsettled(dark_frames=25)

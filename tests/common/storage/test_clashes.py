@@ -8,7 +8,7 @@ import pytest
 from rrvq_common.results.codec import fingerprint
 from rrvq_common.storage import schema
 from rrvq_common.storage.retention import Retention
-from sample_seconds import T0, clean, damaged
+from support.sample_seconds import T0, clean, damaged
 
 
 def after(store, name, results):

@@ -5,9 +5,9 @@ import pytest
 
 from rrvq_common.results.alarm import Alarm, Kind
 from rrvq_common.storage import alarms, erasure, homes, schema, tokens
-from sample_seconds import T0, clean, damaged
 from support import every_table
 from support.databases import store  # noqa: F401
+from support.sample_seconds import T0, clean, damaged
 
 
 def test_every_row_of_the_home_goes_and_no_other(store):

@@ -14,8 +14,8 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.results.codec import encode_second
 from rrvq_common.storage import clashes, feeds, schema
 from rrvq_common.storage.store import Upload, open_store
-from sample_seconds import T0, clean, damaged, unmeasured
 from support.databases import postgres, shared_store  # noqa: F401
+from support.sample_seconds import T0, clean, damaged, unmeasured
 
 NUMBERS = itertools.count()
 

@@ -19,10 +19,10 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.storage import tokens
 from rrvq_common.storage.database import split_options
 from rrvq_common.storage.store import open_store
-from sample_seconds import clean
 from support.databases import postgres
 from support.guarded import eventually
 from support.programs import require_program
+from support.sample_seconds import clean
 
 SETTINGS = ("statement_timeout", "idle_in_transaction_session_timeout", "jit")
 

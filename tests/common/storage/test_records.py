@@ -13,9 +13,9 @@ from rrvq_common.results.settlement import ChannelState, Record
 from rrvq_common.storage import bulk, feeds, ledger, records, schema
 from rrvq_common.storage.retention import Retention
 from rrvq_common.storage.store import Upload, open_store
-from sample_seconds import T0, clean, unmeasured
 from support.databases import database_url, new_url, store  # noqa: F401
 from support.processes import TIMEOUT_S
+from support.sample_seconds import T0, clean, unmeasured
 
 WHOLE, ABSENT = ChannelState.WHOLE, ChannelState.ABSENT
 LETTERS = {ledger.NO_REFERENCE: "?", ledger.CLEAN: ".", ledger.ERRORED: "e", ledger.UPSTREAM: "u"}

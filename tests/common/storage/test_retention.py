@@ -9,8 +9,8 @@ from rrvq_common.storage import schema
 from rrvq_common.storage.retention import Retention
 from rrvq_common.storage.store import Thumbnail, open_store
 from rrvq_common.storage.trimming import MIN_BYTES, Trimmed
-from sample_seconds import T0, clean, damaged
 from support.databases import store  # noqa: F401
+from support.sample_seconds import T0, clean, damaged
 
 DAY_S = 86_400
 

@@ -15,8 +15,8 @@ from rrvq_common.results.codec import fingerprint
 from rrvq_common.results.second import Estimate
 from rrvq_common.storage import schema
 from rrvq_common.storage.store import open_store
-from sample_seconds import T0, clean, damaged, unmeasured
 from support.databases import database_url, store  # noqa: F401
+from support.sample_seconds import T0, clean, damaged, unmeasured
 
 
 def prints(seconds):

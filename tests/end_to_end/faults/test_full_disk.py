@@ -15,12 +15,12 @@ from rrvq_common.storage.store import open_store
 from rrvq_headend.channels import archive, channel
 from rrvq_receiver.upload import write_buffer
 from rrvq_receiver.upload.outbox import Outbox
-from sample_seconds import T0, clean
 from support.broadcast import SCHEME, tiny_stream
 from support.clocks import StillClock
 from support.fault_rig import BACKLOG, Rig, wait_for
 from support.listening import free_port
 from support.own_disk import filled, on_own_disks
+from support.sample_seconds import T0, clean
 
 
 @on_own_disks

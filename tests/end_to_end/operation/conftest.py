@@ -8,9 +8,9 @@ import pytest
 
 from rrvq_common.storage import tokens
 from rrvq_common.storage.store import open_store
-from sample_seconds import clean
 from support.guarded import eventually
 from support.processes import RRVQ, run_rrvq
+from support.sample_seconds import clean
 from support.scraping import scrape
 from support.streams import small_stream
 

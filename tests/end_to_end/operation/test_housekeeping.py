@@ -6,9 +6,9 @@ from rrvq_common.storage import tokens
 from rrvq_common.storage.store import open_store
 from rrvq_common.storage.trimming import Trimmed
 from rrvq_receiver.upload.disk_limit import DiskLimit
-from sample_seconds import damaged
 from support.databases import postgres
 from support.guarded import eventually
+from support.sample_seconds import damaged
 from support.settings import settings
 
 

@@ -16,10 +16,10 @@ from rrvq_headend.server import serve
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.telemetry import Telemetry
 from rrvq_receiver.upload.disk_limit import DiskLimit
-from sample_seconds import clean, damaged, unmeasured
 from support.guarded import SCHEME, eventually, upload
 from support.listening import free_port
 from support.programs import require_program
+from support.sample_seconds import clean, damaged, unmeasured
 from support.scraping import Scrape, scrape
 
 

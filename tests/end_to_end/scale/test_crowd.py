@@ -11,7 +11,7 @@ from rrvq_common.results.codec import encode_second
 from rrvq_common.storage.store import open_store
 from rrvq_common.v1.results_pb2 import UploadRequest
 from rrvq_headend.rpc.committer import Committer
-from sample_seconds import clean
+from support.sample_seconds import clean
 
 
 def test_uploads_that_wait_share_a_transaction_and_one_refusal_spoils_no_other(

@@ -25,12 +25,12 @@ from rrvq_common.v1.results_pb2_grpc import EvidenceStub
 from rrvq_headend.auth.certificate import KeyPair
 from rrvq_receiver.client.link import Link, connect
 from rrvq_receiver.upload.outbox import Outbox
-from sample_seconds import damaged
 from support.checkout import ROOT
 from support.databases import postgres
 from support.guarded import eventually, upload
 from support.processes import running_headend
 from support.programs import require_program
+from support.sample_seconds import damaged
 from support.streams import small_stream
 
 pytestmark = pytest.mark.usefixtures("brisk")

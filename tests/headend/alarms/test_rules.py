@@ -9,9 +9,9 @@ from rrvq_common.storage import alarms, homes
 from rrvq_common.storage.store import open_store
 from rrvq_common.v1.reference_pb2 import PROGRESS_ENDED
 from rrvq_common.v1.results_pb2 import UploadRequest
-from sample_seconds import T0
 from support.alarm_rig import Rig
 from support.databases import store  # noqa: F401
+from support.sample_seconds import T0
 
 
 @pytest.fixture(scope="module")

@@ -15,8 +15,8 @@ from rrvq_headend.server import check_exposure
 from rrvq_receiver.client.connection import connect, read_token
 from rrvq_receiver.client.link import Link
 from rrvq_receiver.upload.outbox import Outbox
-from sample_seconds import T0, clean
 from support.guarded import SCHEME, Consultation, eventually, headend, upload
+from support.sample_seconds import T0, clean
 
 pytestmark = pytest.mark.usefixtures("brisk")
 

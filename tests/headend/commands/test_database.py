@@ -13,10 +13,10 @@ from rrvq_common.storage import backup, homes, moving, schema
 from rrvq_common.storage.store import open_store
 from rrvq_headend.commands.database import database
 from rrvq_headend.commands.report import report
-from sample_seconds import T0, clean
 from support import every_table, troubled_homes
 from support.databases import postgres
 from support.processes import TIMEOUT_S
+from support.sample_seconds import T0, clean
 
 
 def run(command, *arguments):

@@ -8,9 +8,9 @@ from rrvq_common.errors import RrvqError
 from rrvq_common.storage import homes, tokens
 from rrvq_common.storage.store import open_store
 from rrvq_headend.commands import home as commands
-from sample_seconds import clean
 from support.databases import database_url  # noqa: F401
 from support.processes import run_rrvq
+from support.sample_seconds import clean
 
 
 def run(url, *arguments):

@@ -11,8 +11,8 @@ import rrvq
 from rrvq_common.errors import RrvqError
 from rrvq_common.storage.store import open_store
 from rrvq_headend.commands.report import report
-from sample_seconds import T0, clean, damaged, unmeasured
 from support.checkout import ROOT
+from support.sample_seconds import T0, clean, damaged, unmeasured
 from support.troubled_homes import fill_upstream
 
 POLICY = ROOT / "docs" / "policy.toml"

@@ -12,7 +12,7 @@ from rrvq_common.storage.homes import Change, Home
 from rrvq_headend.homes.dates import Dates
 from rrvq_headend.homes.sheet import as_lines, read_changes
 from rrvq_headend.reports.render.exports import csv_text
-from sample_seconds import T0
+from support.sample_seconds import T0
 
 PLAIN = 'receiver,region,contract_start\nMüller,"Süd, Ost",2027-02-01\nb,,2027-01-31\n'
 LOCAL = "Home;Region;Contract start\r\nMüller;Süd, Ost;01.02.2027\r\nb;;31.01.2027\r\n"

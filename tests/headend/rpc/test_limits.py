@@ -30,9 +30,9 @@ from rrvq_headend.rpc import (
 )
 from rrvq_headend.rpc.limits import Limits
 from rrvq_receiver.client.connection import connect
-from sample_seconds import clean, damaged
 from support.clocks import WORK_S, StillClock
 from support.guarded import DESCRIBE, SCHEME, Consultation, eventually, headend, upload
+from support.sample_seconds import clean, damaged
 from support.streams import small_stream
 
 pytestmark = pytest.mark.usefixtures("brisk")

@@ -13,8 +13,8 @@ from rrvq_common.v1.results_pb2_grpc import ResultsStub
 from rrvq_common.wire import channel_metadata
 from rrvq_headend.server import serve
 from rrvq_receiver.upload.outbox import Outbox
-from sample_seconds import clean, damaged, unmeasured
 from support.guarded import eventually
+from support.sample_seconds import clean, damaged, unmeasured
 
 pytestmark = pytest.mark.usefixtures("brisk")
 

@@ -19,9 +19,9 @@ from rrvq_common.storage.stills import still_under
 from rrvq_common.v1.reference_pb2 import PROGRESS_ENDED
 from rrvq_headend.channels import thumbnails
 from rrvq_headend.channels.channel import Channel
-from sample_seconds import T0
 from support.databases import store  # noqa: F401
 from support.guarded import eventually
+from support.sample_seconds import T0
 from support.troubled_homes import second
 
 

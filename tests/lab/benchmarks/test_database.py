@@ -2,7 +2,7 @@ from rrvq_common.storage.store import open_store
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.report import Selection, build_report
 from rrvq_lab.benchmarks import fleet_month, ingest
-from sample_seconds import T0
+from support.sample_seconds import T0
 
 
 def test_the_generated_month_reads_back_as_it_was_made():

@@ -22,10 +22,10 @@ from rrvq_receiver.evidence import courier
 from rrvq_receiver.evidence.courier import Courier, Pace
 from rrvq_receiver.evidence.folder import Folder, Note, Upload
 from rrvq_receiver.evidence.options import evidence_settings
-from sample_seconds import clean
 from support.guarded import SCHEME, eventually
 from support.muxing import encoded, transport, units_of
 from support.processes import PATIENT_OUTBOX, TIMEOUT_S, rrvq_after
+from support.sample_seconds import clean
 
 pytestmark = pytest.mark.usefixtures("brisk")
 START = 1_700_000_000

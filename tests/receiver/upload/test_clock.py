@@ -19,9 +19,9 @@ from rrvq_receiver.client.link import Link
 from rrvq_receiver.outputs import OutputPaths
 from rrvq_receiver.upload.outbox import Outbox
 from rrvq_receiver.upload.unsynced import Unsynced
-from sample_seconds import T0, damaged
 from support.broadcast import START_S, arriving, decoded, timed_events, tiny_stream
 from support.guarded import eventually
+from support.sample_seconds import T0, damaged
 
 pytestmark = pytest.mark.usefixtures("brisk")
 

@@ -18,9 +18,9 @@ from rrvq_headend.server import serve
 from rrvq_receiver.client.connection import connect
 from rrvq_receiver.upload import outbox, write_buffer
 from rrvq_receiver.upload.outbox import Outbox
-from sample_seconds import T0, clean
 from support.clocks import StillClock
 from support.guarded import eventually
+from support.sample_seconds import T0, clean
 
 pytestmark = pytest.mark.usefixtures("brisk")
 

@@ -12,9 +12,9 @@ from rrvq_common.storage.retention import Retention
 from rrvq_common.storage.store import open_store
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.report import Selection, build_report
-from sample_seconds import T0
 from support.databases import database_url, shared_store, store  # noqa: F401
 from support.lettered_seconds import spelt
+from support.sample_seconds import T0
 
 POLICY = Policy(penalty={"fee": 10, "currency": "EUR", "tiers": [{"credit_percent": 100}]})
 DARK, CALM = "N" * 70, "." * 70

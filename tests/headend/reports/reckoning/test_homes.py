@@ -14,8 +14,8 @@ from rrvq_common.storage.store import Upload, open_store
 from rrvq_headend.commands.report import report
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.report import Selection, build_report
-from sample_seconds import T0
 from support.lettered_seconds import spelt
+from support.sample_seconds import T0
 from support.troubled_homes import MARKUP
 
 # 2027-01-16 begins in Berlin.

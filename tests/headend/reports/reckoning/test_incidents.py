@@ -9,8 +9,8 @@ from rrvq_common.storage.store import Upload
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.report import Selection, build_report
 from rrvq_headend.reports.reckoning.timeline import timeline
-from sample_seconds import T0, clean, damaged, unmeasured
 from support.databases import shared_store  # noqa: F401
+from support.sample_seconds import T0, clean, damaged, unmeasured
 
 FAULTS = {
     ("a", "one"): [20, 21],

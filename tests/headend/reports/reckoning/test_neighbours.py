@@ -9,8 +9,8 @@ from rrvq_common.storage.store import Upload, open_store
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning import neighbours
 from rrvq_headend.reports.reckoning.report import Selection, build_report
-from sample_seconds import T0
 from support.lettered_seconds import spelt
+from support.sample_seconds import T0
 
 MONTH = Selection(T0, T0 + 31 * DAY_S)
 # By day: each home's seconds, and how long after midnight they begin.

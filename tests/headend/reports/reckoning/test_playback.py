@@ -18,8 +18,8 @@ from rrvq_headend.reports.policy import Policy, load_policy
 from rrvq_headend.reports.reckoning.report import Selection, build_report
 from rrvq_headend.reports.reckoning.timeline import timeline
 from rrvq_headend.reports.render import document, exports, table
-from sample_seconds import T0, clean, damaged
 from support.databases import store  # noqa: F401
+from support.sample_seconds import T0, clean, damaged
 
 
 def played(offset, height, stalled=0.0, *, upstream=False):

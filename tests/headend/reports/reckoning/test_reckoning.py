@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from rrvq_common.storage.retention import Retention
 from rrvq_headend.reports.policy import WEEKDAYS, Policy
 from rrvq_headend.reports.reckoning.report import Selection, build_report
-from sample_seconds import T0
 from support import plain_reckoning as plain
 from support.databases import shared_store  # noqa: F401
 from support.lettered_seconds import KINDS, spelt
+from support.sample_seconds import T0
 
 NUMBERS = itertools.count()
 # Clocks go forward and back; by half an hour; at midnight; and a midnight in the middle of an hour.

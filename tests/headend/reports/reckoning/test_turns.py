@@ -13,9 +13,9 @@ from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.report import Selection, build_report
 from rrvq_headend.reports.render.exports import as_csv, as_object
 from rrvq_headend.reports.render.table import as_table
-from sample_seconds import T0
 from support.databases import shared_store  # noqa: F401
 from support.lettered_seconds import spelt
+from support.sample_seconds import T0
 
 NAMES = (f"channel {number}" for number in count())
 

@@ -10,9 +10,9 @@ from rrvq_common.storage.store import Upload, open_store
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.incident_search import incident_at
 from rrvq_headend.reports.reckoning.report import Selection, build_report
-from sample_seconds import T0
 from support.databases import shared_store  # noqa: F401
 from support.lettered_seconds import spelt
+from support.sample_seconds import T0
 
 NUMBERS = itertools.count()
 STATES = {".": ChannelState.WHOLE, "u": ChannelState.DAMAGED, "A": ChannelState.ABSENT}

@@ -11,9 +11,9 @@ from rrvq_common.storage.store import open_store
 from rrvq_headend.reports.policy import Policy
 from rrvq_headend.reports.reckoning.report import Selection, build_report
 from rrvq_headend.reports.render.table import as_table
-from sample_seconds import T0
 from support import plain_reckoning as plain
 from support.lettered_seconds import spelt
+from support.sample_seconds import T0
 
 NUMBERS = itertools.count()
 TIERS = [

@@ -23,9 +23,7 @@ from rrvq_receiver.copies.matching import Absence, CopyMatcher, Placed
 from rrvq_receiver.copies.preview import Preview
 from rrvq_receiver.frames import CopyView, Slot
 
-_NO_SIGNATURES = (
-    "the headend has no signatures for --copy: it is too old, or the channel is HLS or DASH"
-)
+_NO_SIGNATURES = "the headend has no signatures for --copy: it is too old"
 log = logging.getLogger(__name__)
 
 

@@ -37,6 +37,8 @@ from rrvq_common.transport.mpegts.demultiplexer import Demultiplexer
 from rrvq_common.transport.rtp.depacketiser import Depacketiser
 from rrvq_common.transport.rtp.headers import read_rtp
 from rrvq_lab.benchmarks.fuzz_adaptive import feed_index, feed_segments
+from rrvq_lab.benchmarks.fuzz_light import feed_skimmer, feed_synopses
+from rrvq_lab.benchmarks.fuzz_lists import feed_channels, feed_homes
 from rrvq_lab.benchmarks.mutation import mistreated, mutated
 from rrvq_lab.encoding import SETTINGS, encoded
 from rrvq_lab.footage import sample_clip
@@ -214,6 +216,10 @@ def _feed_headers(codec: str, readers: _HeaderReaders, rng: Random) -> None:
         readers.tracker.push(readers.frames, replace(picture, coded=coded), intact=False)
 
 
+def _feed_skimmer(codec: str, decoder: TransportDecoder, rng: Random) -> None:
+    feed_skimmer(_datagrams(codec, "bare"), _pictures(codec), decoder, rng)
+
+
 def _feed_capture(_: None, rng: Random) -> None:
     records, is_new = [], rng.random() < 0.5
     if is_new:
@@ -283,11 +289,17 @@ TARGETS = {
     "timing-h264": Target(PresentationReader, partial(_feed_presentation, "h264")),
     "timing-hevc": Target(PresentationReader, partial(_feed_presentation, "hevc")),
     "timing-mpeg2": Target(PresentationReader, partial(_feed_presentation, "mpeg2")),
+    "light-h264": Target(TransportDecoder, partial(_feed_skimmer, "h264")),
+    "light-hevc": Target(TransportDecoder, partial(_feed_skimmer, "hevc")),
+    "light-mpeg2": Target(TransportDecoder, partial(_feed_skimmer, "mpeg2")),
+    "synopses": Target(lambda: None, feed_synopses),
     "capture": Target(lambda: None, _feed_capture),
     "sdp": Target(lambda: None, _feed_sdp),
     "srt-url": Target(lambda: None, _feed_srt_url),
     "playlist": Target(lambda: None, _feed_playlist),
     "manifest": Target(lambda: None, partial(_feed_playlist, dash=True)),
     "segments": Target(SegmentDecoder, _feed_segments),
+    "channel-list": Target(lambda: None, feed_channels),
+    "homes": Target(lambda: None, feed_homes),
     "database-options": Target(lambda: None, _feed_database_options),
 }

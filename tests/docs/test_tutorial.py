@@ -14,7 +14,7 @@ import av
 import pytest
 from playwright.sync_api import expect
 
-from rrvq_lab.benchmarks.soak import free_ports
+from rrvq_lab.rig.ports import free_ports
 from support.browsers import browser, page  # noqa: F401
 from support.checkout import ROOT
 from support.processes import RRVQ, TIMEOUT_S

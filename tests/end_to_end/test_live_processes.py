@@ -7,9 +7,9 @@ import time
 from contextlib import closing, contextmanager
 
 from rrvq_common.storage.store import open_store
-from rrvq_lab.benchmarks.soak import free_ports
 from rrvq_lab.impair.playout import Impairments, Sender, play
 from rrvq_lab.impair.schedule import scheduled
+from rrvq_lab.rig.ports import free_ports
 from support.broadcast import tiny_stream
 from support.own_network import in_own_network
 from support.processes import PATIENT_OUTBOX, TIMEOUT_S, rrvq_after, running_headend

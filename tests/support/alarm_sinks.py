@@ -9,7 +9,7 @@ from urllib.request import urlopen
 
 import pytest
 
-from rrvq_lab.benchmarks.soak import free_ports
+from rrvq_lab.rig.ports import free_ports
 from support.guarded import eventually
 from support.processes import TIMEOUT_S
 from support.programs import require_program

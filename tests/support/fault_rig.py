@@ -15,10 +15,10 @@ from rrvq_common.results.codec import fingerprint
 from rrvq_common.results.settlement import reach, settle
 from rrvq_common.storage import feeds, records, schema
 from rrvq_common.storage.store import open_store
-from rrvq_lab.benchmarks.soak import free_ports
 from rrvq_lab.impair.playout import Impairments, Sender, play
 from rrvq_lab.impair.relay import Relay
 from rrvq_lab.impair.schedule import scheduled
+from rrvq_lab.rig.ports import free_ports
 from support.broadcast import tiny_stream
 from support.processes import PATIENT_OUTBOX, TIMEOUT_S, rrvq_after
 from support.sample_seconds import clean, damaged

@@ -18,13 +18,13 @@ from rrvq_common.v1 import reference_pb2 as pb
 from rrvq_headend.channels.channel import Channel
 from rrvq_headend.server import running
 from rrvq_lab.benchmarks.markdown import rows
-from rrvq_lab.benchmarks.soak import free_ports
 from rrvq_lab.benchmarks.speed import HD
 from rrvq_lab.encoding import encoded
 from rrvq_lab.impair.loss import RandomLoss
 from rrvq_lab.impair.playout import Impairments, Sender, play
 from rrvq_lab.impair.schedule import scheduled
 from rrvq_lab.rig.children import Child, started
+from rrvq_lab.rig.ports import free_ports
 
 # Every channel is decoded until it has found its place, and all begin at once.
 SETTLING_S = 20

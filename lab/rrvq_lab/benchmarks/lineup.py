@@ -13,12 +13,12 @@ from pathlib import Path
 
 from rrvq_common.errors import RrvqError
 from rrvq_lab.benchmarks.markdown import rows
-from rrvq_lab.benchmarks.soak import STALL_S, free_ports
 from rrvq_lab.encoding import SETTINGS, encoded
 from rrvq_lab.impair.loss import RandomLoss
 from rrvq_lab.impair.playout import Impairments, Sender, play
 from rrvq_lab.impair.schedule import scheduled
-from rrvq_lab.rig.children import Child, running_headend, started
+from rrvq_lab.rig.children import STALL_S, Child, running_headend, started
+from rrvq_lab.rig.ports import free_ports
 
 SETTING = SETTINGS["sd"]
 WARM_UP_S = 5

@@ -24,11 +24,11 @@ from rrvq_headend.auth.certificate import KeyPair
 from rrvq_lab.benchmarks import markdown
 from rrvq_lab.benchmarks.ingest import UPLOAD_S
 from rrvq_lab.benchmarks.simulated_homes import CHANNEL, KINDS, Fleet, SimulatedHome, sample_results
-from rrvq_lab.benchmarks.soak import free_ports
 from rrvq_lab.encoding import QUICK_H264, SETTINGS, encode_pictures
 from rrvq_lab.impair.playout import Impairments, Sender, play
 from rrvq_lab.impair.schedule import scheduled
 from rrvq_lab.rig.children import Child, running_headend
+from rrvq_lab.rig.ports import free_ports
 from rrvq_lab.rig.postgres import LocalPostgres
 from rrvq_lab.scene import scene
 

@@ -1,108 +1,194 @@
-"""The resident memory of a real headend and receiver over a long lossy live stream."""
+"""A real headend and a receiver for each source and mode, side by side over a long live run."""
 
 from __future__ import annotations
 
 import json
-import socket
+import math
 import tempfile
+import threading
 import time
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, closing
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
-from typing import IO
 
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime.logs import progress
-from rrvq_lab.benchmarks.markdown import rows
-from rrvq_lab.encoding import SETTINGS, encode_pictures
-from rrvq_lab.impair.loss import Loss
-from rrvq_lab.impair.playout import Impairments, Sender
-from rrvq_lab.impair.schedule import scheduled
-from rrvq_lab.rig.children import running_headend, started
-from rrvq_lab.scene import scene
+from rrvq_common.storage import evidence
+from rrvq_common.storage.store import Store, open_store
+from rrvq_lab.benchmarks.soak_accounts import (
+    Account,
+    Sample,
+    fault_of,
+    process_table,
+    seconds_table,
+)
+from rrvq_lab.benchmarks.soak_homes import HOMES, Home, reference
+from rrvq_lab.benchmarks.soak_studio import TRANSCODED, Studio
+from rrvq_lab.impair.loss import Loss, RandomLoss, lose
+from rrvq_lab.rig.children import STALL_S, Child, running_headend, started, stop_together
 
-SETTING = replace(SETTINGS["sd"], width=176, height=144, frames=300, bit_rate=200_000)
-WARM_UP_SHARE = 1 / 6
-# The sender stays this close to the receiver's last result, and below this speed.
-LEAD_S, TOP_SPEED = 15, 60
-STALL_S = 120
-
-
-def run(duration_s: float, loss: Loss) -> str:
-    with tempfile.TemporaryDirectory() as name, ExitStack() as stack:
-        folder = Path(name)
-        clip = folder / "clip.ts"
-        encode_pictures(scene(SETTING.width, SETTING.height, SETTING.frames), clip, SETTING)
-        clean, lossy = (f"rtp://127.0.0.1:{port}" for port in free_ports(2))
-        headend, address = stack.enter_context(running_headend(folder, f"--channel=soak={clean}"))
-        options = ("--channel=soak", f"--headend={address}", "--seconds=seconds.jsonl")
-        receiver = stack.enter_context(started(folder, "receiver", lossy, *options))
-        receiver.awaited("seconds.jsonl", "")
-        senders = [
-            stack.enter_context(closing(Sender(url, faults)))
-            for url, faults in ((clean, Impairments()), (lossy, Impairments(loss, 1, 1)))
-        ]
-        results = _Results(stack.enter_context((folder / "seconds.jsonl").open("rb")))
-        ends = {"headend": headend, "receiver": receiver}
-        samples = []
-        with clip.open("rb") as file:
-            feed = _feed(file, senders, results)
-            for _ in zip(progress(range(int(duration_s)), "seconds"), feed, strict=False):
-                samples.append([child.resident_mb() for child in ends.values()])
-    return _report(list(ends), samples, results.frames)
+LOOK_S = 2
+_DATABASE = "headend.db"
 
 
-def free_ports(count: int) -> list[int]:
-    """UDP ports on loopback that nothing uses now."""
+@dataclass
+class Feed:
+    """One channel of a running home, followed through its `--seconds` file."""
+
+    home: Child
+    channel: str
+    file: Path
+    _size: int = 0
+    _grown_s: float | None = None
+
+    def check_growing(self, now_s: float) -> None:
+        size = self.file.stat().st_size if self.file.exists() else 0
+        if self._grown_s is None or size > self._size:
+            self._size, self._grown_s = size, now_s
+        elif now_s - self._grown_s > STALL_S:
+            name = self.home.name
+            raise RrvqError(
+                f"the process {name!r} stalled: no result of {self.channel!r} for {STALL_S} s"
+            )
+
+    def written(self) -> list[int]:
+        lines = self.file.read_text().split("\n")[:-1] if self.file.exists() else []
+        return [json.loads(line)["start"] for line in lines]
+
+
+def run(duration_s: float, loss: Loss, keep: Path | None = None) -> tuple[str, str | None]:
+    """The tables, and any fault in the homes' seconds. Other faults end the run at once."""
     with ExitStack() as stack:
-        probes = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(count)]
-        for probe in probes:
-            probe.bind(("127.0.0.1", 0))
-        return [probe.getsockname()[1] for probe in probes]
+        folder = keep or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(folder.iterdir()):
+            raise RrvqError(f"{folder} is not empty")
+        studio = Studio(folder, stack)
+        _compile(folder, studio)
+        return soak(folder, studio, HOMES, duration_s, loss)
 
 
-class _Results:
-    """Follows the receiver's `--seconds` file."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self.frames: Counter[str] = Counter()
-        self._file = file
-        self._rest = b""
-
-    def read_s(self) -> float:
-        """How much of the stream the receiver has accounted for."""
-        *lines, self._rest = (self._rest + self._file.read()).split(b"\n")
-        for second in map(json.loads, lines):
-            self.frames.update({key: n for key, n in second.items() if key.endswith("frames")})
-        return self.frames["frames"] / SETTING.fps
-
-
-def _feed(file: IO[bytes], senders: list[Sender], results: _Results) -> Iterator[None]:
-    """Yields after each second of the stream."""
-    sent_s = 0
-    for time_s, datagram in scheduled(file, loop=True):
-        for sender in senders:
-            sender.send(time_s, datagram)
-        if time_s >= sent_s + 1:
-            sent_s += 1
-            deadline = time.monotonic() + STALL_S
-            time.sleep(1 / TOP_SPEED)
-            while results.read_s() < sent_s - LEAD_S:
-                if time.monotonic() > deadline:
-                    raise RrvqError(f"the receiver stalled after {sent_s} s of video")
-                time.sleep(0.02)
-            yield
+def soak(
+    folder: Path, studio: Studio, homes: Mapping[str, Home], duration_s: float, loss: Loss
+) -> tuple[str, str | None]:
+    sources = {name: home.sources(studio, loss) for name, home in homes.items()}
+    channels = [f"--channel={c}={reference(studio, c)}" for c in set().union(*sources.values())]
+    with ExitStack() as stack:
+        hook, alarms = stack.enter_context(_webhook())
+        options = (f"--db=sqlite:///{_DATABASE}", f"--webhook={hook}", "--evidence-mb=5")
+        headend, address = stack.enter_context(running_headend(folder, *channels, *options))
+        store = stack.enter_context(open_store(f"sqlite:///{folder / _DATABASE}"))
+        by_home = [
+            stack.enter_context(_receiver(folder, name, home, sources[name], address))
+            for name, home in homes.items()
+        ]
+        for first, *_ in by_home:
+            first.home.awaited(first.file.name, "")
+        children = [headend, *(each[0].home for each in by_home)]
+        feeds = [feed for each in by_home for feed in each]
+        studio.go_live()
+        samples = _watch(children, feeds, studio, duration_s)
+        accounts = _accounts(feeds, store)
+        summary = _summary(accounts, alarms, store)
+        stop_together(children[1:])
+    for child in children:
+        child.check_log()
+    (folder / "samples.json").write_text(json.dumps(samples))
+    return f"{process_table(samples)}\n{seconds_table(accounts)}\n{summary}", fault_of(accounts)
 
 
-def _report(ends: list[str], samples: list[list[float]], frames: Counter[str]) -> str:
-    warm = samples[int(WARM_UP_SHARE * len(samples)) :]
-    lines = [
-        [end, *(f"{size:.1f}" for size in (mb[0], mb[-1], max(mb))), f"{mb[-1] / mb[0] - 1:+.1%}"]
-        for end, mb in zip(ends, zip(*warm, strict=True), strict=True)
-    ]
-    table = rows(["", "After warm-up, MB", "At the end, MB", "Highest, MB", "Growth"], lines)
-    kinds = ("damaged", "missing", "unmeasured")
-    shares = ", ".join(f"{frames[f'{k}_frames'] / frames['frames']:.1%} {k}" for k in kinds)
-    return f"{table}\n\n{len(samples) / 60:.0f} minutes, {frames['frames']} frames: {shares}"
+def _compile(folder: Path, studio: Studio) -> None:
+    """Compile the kernels beforehand, or their first use would delay and swell each process."""
+    for name, options in (("h264", ()), (TRANSCODED, ("--copy",))):
+        (folder / "lossy.ts").write_bytes(lose(studio.stream(name).read_bytes(), RandomLoss(1), 0))
+        with started(folder, "compare", "h264.ts", "lossy.ts", *options) as child:
+            child.finish()
+
+
+@contextmanager
+def _webhook() -> Iterator[tuple[str, Counter[str]]]:
+    """Its URL, and how many messages it has had of each state."""
+    states: Counter[str] = Counter()
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self) -> None:
+            states[json.loads(self.rfile.read(int(self.headers["Content-Length"])))["state"]] += 1
+            self.send_response(204)
+            self.end_headers()
+
+        def log_message(self, *_: object) -> None:
+            pass
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}", states
+        finally:
+            server.shutdown()
+
+
+@contextmanager
+def _receiver(
+    folder: Path, name: str, home: Home, sources: Mapping[str, str], address: str
+) -> Iterator[list[Feed]]:
+    if len(sources) == 1:
+        [(channel, source)] = sources.items()
+        watched, files = [source, f"--channel={channel}"], {channel: f"{name}.jsonl"}
+    else:
+        watched = [f"--channel={channel}={source}" for channel, source in sources.items()]
+        files = {channel: f"{name}.{channel}.jsonl" for channel in sources}
+    own = (f"--id={name}", f"--db=sqlite:///{name}.db", f"--seconds={name}.jsonl", *home.options)
+    with started(folder, "receiver", *watched, f"--headend={address}", *own, name=name) as child:
+        yield [Feed(child, each, folder / file) for each, file in files.items()]
+
+
+def _watch(
+    children: Sequence[Child], feeds: Sequence[Feed], studio: Studio, duration_s: float
+) -> dict[str, list[Sample]]:
+    samples: dict[str, list[Sample]] = {child.name: [] for child in children}
+    began_s = time.monotonic()
+    for second in progress(range(math.ceil(duration_s) + 1), "seconds"):
+        time.sleep(max(0, began_s + second - time.monotonic()))
+        if second % LOOK_S:
+            continue
+        for child in children:
+            child.check_log()
+            facts = child.cpu_s(), child.resident_mb(), child.open_files(), child.threads()
+            samples[child.name].append(Sample(time.monotonic() - began_s, *facts))
+        studio.check_sending()
+        for feed in feeds:
+            feed.check_growing(time.monotonic())
+    return samples
+
+
+def _accounts(feeds: Sequence[Feed], store: Store) -> list[Account]:
+    """Of the seconds that are written by now, once the headend has had time to get them."""
+    accounts, deadline = [], time.monotonic() + STALL_S
+    for feed, written in [(feed, feed.written()) for feed in feeds]:
+        names = feed.home.name, feed.channel
+        while not written:
+            feed.check_growing(time.monotonic())
+            time.sleep(0.2)
+            written = feed.written()
+        while not store.load(*names, max(written)) and time.monotonic() < deadline:
+            time.sleep(0.2)
+        stored = store.load(*names, end=max(written) + 1)
+        accounts.append(Account(*names, written, stored))
+    return accounts
+
+
+def _summary(accounts: Sequence[Account], alarms: Counter[str], store: Store) -> str:
+    """How much happened, to show that the rarer paths were taken too."""
+    wakings = sum(each.wakings for each in accounts if each.home == "light")
+    clips = sum(
+        len(evidence.clips(store, it.channel, [it.home], min(it.written), max(it.written), 10**6))
+        for it in accounts
+    )
+    return (
+        f"The light receiver went back to decoding {wakings} times."
+        f" The webhook was told of {alarms['raised']} alarms, and that {alarms['cleared']} cleared."
+        f" The headend holds {clips} clips."
+    )

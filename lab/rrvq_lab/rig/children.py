@@ -16,6 +16,8 @@ from rrvq_common.errors import RrvqError
 
 START_TIMEOUT_S = 120
 STOP_TIMEOUT_S = 15
+# A receiver that gives no result for this long is stuck, and not just slow.
+STALL_S = 120
 
 
 @dataclass(frozen=True)
@@ -66,21 +68,35 @@ class Child:
         if self.process.poll() is not None:
             raise self._failure("has ended")
 
+    def check_log(self) -> None:
+        """Fail if it has logged a traceback, which a service does before it goes on."""
+        if found := re.search(r"^Traceback .*\n(?:[ \t].*\n)*(.+)", self.log(), re.MULTILINE):
+            raise RrvqError(f"the process {self.name!r} logged a traceback: {found[1]}")
+
+    def log(self) -> str:
+        return (self.folder / f"{self.name}.log").read_text(errors="replace")
+
     def cpu_s(self) -> float:
-        """Its CPU time so far. This and the resident size need Linux."""
+        """Its CPU time so far. This and the three below need Linux."""
         fields = self._facts("stat").rpartition(")")[2].split()
         return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
 
     def resident_mb(self, *, peak: bool = False) -> float:
         return _megabytes(self._facts("status"), "VmHWM" if peak else "VmRSS")
 
+    def threads(self) -> int:
+        return int(self._facts("stat").rpartition(")")[2].split()[17])
+
+    def open_files(self) -> int:
+        self.check_running()
+        return len(os.listdir(f"/proc/{self.process.pid}/fd"))
+
     def _facts(self, name: str) -> str:
         self.check_running()
         return Path(f"/proc/{self.process.pid}/{name}").read_text()
 
     def _failure(self, what: str) -> RrvqError:
-        log = (self.folder / f"{self.name}.log").read_text(errors="replace")
-        last = log.strip().rpartition("\n")[2].removeprefix("rrvq: error: ")
+        last = self.log().strip().rpartition("\n")[2].removeprefix("rrvq: error: ")
         return RrvqError(f"the process {self.name!r} {what}: {last or 'it gave no reason'}")
 
 

@@ -4,7 +4,7 @@ import json
 from urllib.request import urlopen
 
 from rrvq_common.runtime.cli import rrvq
-from rrvq_lab.benchmarks.soak import free_ports
+from rrvq_lab.rig.ports import free_ports
 from support.alarm_sinks import webhook  # noqa: F401
 from support.guarded import eventually
 from support.processes import TIMEOUT_S, error_line, running_headend

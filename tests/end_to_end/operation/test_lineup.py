@@ -21,7 +21,7 @@ from rrvq_common.runtime.reloading import cause_of
 from rrvq_common.storage import tokens
 from rrvq_common.storage.store import open_store
 from rrvq_headend.auth.certificate import KeyPair
-from rrvq_lab.benchmarks.soak import free_ports
+from rrvq_lab.rig.ports import free_ports
 from support.broadcast import tiny_stream
 from support.fault_rig import wait_for
 from support.processes import PATIENT_OUTBOX, TIMEOUT_S, rrvq_after, running_headend

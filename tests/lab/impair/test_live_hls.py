@@ -8,11 +8,13 @@ import m3u8
 import pytest
 
 from rrvq_common.errors import RrvqError
-from rrvq_lab.impair import live_hls
+from rrvq_common.sources.adaptive.model import Download
+from rrvq_common.sources.adaptive.presentation import Presentation
+from rrvq_lab.impair import live_dash, live_hls
 from rrvq_lab.impair.live_hls import Line, LiveOrigin, parse_step, serving
 from rrvq_lab.impair.packaging import ladder_for
 from rrvq_lab.impair.playout import Outage
-from support.ladders import SEGMENTS, ladder
+from support.ladders import SEGMENTS, T0, VirtualLine, ladder
 from support.processes import RRVQ, TIMEOUT_S, error_line
 
 
@@ -85,3 +87,18 @@ def test_the_command_serves_a_file_to_the_home_and_to_the_headend(stream):
 )
 def test_options_of_the_other_kind_of_target_are_refused(words, message):
     assert message in error_line("impair", "film.ts", *words)
+
+
+def test_the_dash_channel_runs_on_from_lap_to_lap(tmp_path):
+    renditions = ladder(tmp_path / "site", "fmp4")
+    line = VirtualLine(LiveOrigin(tmp_path / "site", renditions, loop=True), Line())
+    line.time_s = 100 * SEGMENTS + 2.5
+    top = Download(live_dash.manifest(renditions, T0, line.now_s()), "http://origin/manifest.mpd")
+    presentation = Presentation(top.url, top, line, line.now_s)
+    listing = presentation.listing(presentation.renditions[0])
+    segments = [listing.first()]
+    while len(segments) < 20 and (following := listing.after(segments[-1])):
+        segments.append(following)
+    names = [each.resource.url.rpartition("-")[2] for each in segments]
+    assert names[names.index(f"{SEGMENTS - 1}.m4s?lap=99") + 1] == "0.m4s?lap=100"
+    assert presentation.fetch(segments[-1]).fault is None

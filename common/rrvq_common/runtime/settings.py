@@ -114,6 +114,9 @@ class Configured(Checked):
             keys = keys_of_param(param)
             # A variable overrides the file, and an empty one counts as unset.
             texts = {key: os.environ.get(variable_of(key), "").strip() for key in keys}
+            if isinstance(param, OneOrMore) and (texts[keys[0]] or keys[0] in table):
+                # Both ends see the same variables, so the plural is then the other end's.
+                texts[keys[1]] = ""
             given = [key for key in keys if texts[key]] or [key for key in keys if key in table]
             if not given:
                 continue

@@ -72,6 +72,14 @@ def test_a_receivers_channels_are_one_name_or_a_table_or_picked_from_a_list(conf
     assert channels("channel_list = 'tv.m3u'\nchannels = ['a']") == ("Film 4",)
 
 
+def test_a_receiver_of_one_channel_can_share_a_headends_variables(config, monkeypatch):
+    monkeypatch.setenv("RRVQ_CHANNELS", "a=a.ts b=b.ts")
+    assert settings("receiver")["channels"] == ("a=a.ts", "b=b.ts")
+    assert settings("receiver", "-", config("[receiver]\nchannel = 'a'"))["channels"] == ("a",)
+    monkeypatch.setenv("RRVQ_CHANNEL", "b")
+    assert settings("receiver", "-")["channels"] == ("b",)
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_from_windows(config, encoding):
     file = config('[receiver]\r\nsource = "-"\r\nid = "Müller"\r\n', encoding)

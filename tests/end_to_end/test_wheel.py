@@ -12,7 +12,7 @@ def test_the_wheel_holds_every_file_of_the_packages(tmp_path):
         shipped = set(wheel.namelist())
     wanted = {
         path.relative_to(marker.parents[1]).as_posix()
-        for marker in ROOT.glob("*/rrvq_*/__init__.py")
+        for marker in ROOT.glob("*/rrvq*/__init__.py")
         for path in marker.parent.rglob("*")
         if path.is_file() and "__pycache__" not in path.parts and path.name[0] != "."
     }

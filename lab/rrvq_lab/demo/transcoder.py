@@ -7,12 +7,14 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
+from av.video.reformatter import VideoReformatter
 
 from rrvq_common.media.blocks import MACROBLOCK
+from rrvq_common.media.picture import black_picture
 from rrvq_common.reference.signature import macroblock_sums
 from rrvq_lab.copying import filtered, on_screen, write_copy
 from rrvq_lab.encoding import Setting
+from rrvq_receiver.copies.calibration import TO_FULL_RANGE, Calibration, Size
 
 SCALE, RATE_SHARE = 0.75, 0.4
 
@@ -26,5 +28,14 @@ def transcode(story: Path, whole: bytes, target: Path, setting: Setting) -> None
     laps = chain(on_screen(story), on_screen(io.BytesIO(whole)))
     pictures = filtered(laps, f"scale={width}:{height}", setting.fps)
     write_copy(pictures, target, replace(setting, bit_rate=round(RATE_SHARE * setting.bit_rate)))
-    # Both ends need this kernel, and compiling it would hold them up if they did that live.
-    macroblock_sums(np.zeros((MACROBLOCK, MACROBLOCK), np.uint8))
+    _compile_kernels()
+
+
+def _compile_kernels() -> None:
+    """Those that only a copy needs. Compiling them live would hold both ends up."""
+    picture = black_picture(MACROBLOCK, MACROBLOCK)
+    size = Size.of(picture)
+    macroblock_sums(picture.luma)
+    Calibration(size, size, size.whole, size.whole, TO_FULL_RANGE).apply(
+        picture, VideoReformatter()
+    )

@@ -1,4 +1,4 @@
-"""Tells the garbage collector and the C library's allocator how a receiver uses memory."""
+"""Tells the garbage collector and the C library's allocator how a service uses memory."""
 
 from __future__ import annotations
 

@@ -10,7 +10,6 @@ from typing import NamedTuple, cast
 
 import av
 import numpy as np
-from av.sidedata.sidedata import SideDataContainer
 from av.video.codeccontext import VideoCodecContext
 from av.video.frame import PictureType
 
@@ -93,7 +92,7 @@ class Decoder:
             container_sets(CodedPicture(self._codec, 0, b"", None, (), self._extradata))
         )
         self._recovered = self._was_flagged = False
-        self._bit_depth, self._grain = 8, False
+        self._bit_depth = 8
         self._durations = Durations()
         self._limit = SizeLimit(self._codec, declared_apart=bool(self._extradata))
         self._limit.declare(context.width, context.height)
@@ -175,7 +174,6 @@ class Decoder:
 
     def _decoded(self, frame: av.VideoFrame) -> Picture:
         planes, self._bit_depth = read_planes(frame)
-        self._grain = _has_grain(frame)
         output = _Output(
             *(order_of(frame), frame.pts, frame.duration, frame.width, frame.height),
             _KINDS.get(PictureType(frame.pict_type), "I" if frame.key_frame else "P"),
@@ -226,7 +224,6 @@ class Decoder:
             corrupt=output.corrupt,
             ancestry=self._ancestry(output, unit, following),
             crop=parameters.crop_to(output.width, output.height),
-            grain=self._grain,
             turn=shown.turn,
             mean_duration=mean_duration,
             trail=last.trail if last else None,
@@ -294,11 +291,6 @@ class SizeLimit:
     def note_end(self) -> None:
         if self._suspect and not self._decoded:
             self.declare(*self._suspect)
-
-
-def _has_grain(frame: av.VideoFrame) -> bool:
-    # The frame's own `side_data` would tie it into a cycle, which frees its pixels late.
-    return "FILM_GRAIN_PARAMS" in SideDataContainer(frame)  # type: ignore[call-arg]
 
 
 def _mpeg2_size(unit: memoryview) -> tuple[int, int] | None:

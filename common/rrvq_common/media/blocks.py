@@ -52,6 +52,10 @@ def flat_rows(plane: np.ndarray) -> tuple[np.ndarray, int]:
 
     Numba vectorises only over arrays that it knows to be contiguous, and padded rows are not.
     """
+    if plane.flags.c_contiguous:
+        samples = plane.ravel()
+        samples.flags.writeable = False
+        return samples, plane.shape[1]
     if plane.strides[1] != plane.itemsize or plane.strides[0] < 0:
         plane = np.ascontiguousarray(plane)
     stride = plane.strides[0] // plane.itemsize

@@ -5,8 +5,9 @@ from __future__ import annotations
 import av
 import numpy as np
 from av.sidedata.encparams import VideoEncParams, VideoEncParamsType
-from av.sidedata.sidedata import SideDataContainer
 
+from rrvq_common.kernels import compiled
+from rrvq_common.media.picture import side_data
 from rrvq_common.media.statistics import Statistics
 
 # An area with no more contrast than this, such as black, may be any channel's.
@@ -26,14 +27,21 @@ def has_contrast(luma: np.ndarray, bit_depth: int) -> bool:
 def is_textured(luma: np.ndarray, bit_depth: int) -> bool:
     grid = luma[::THIN_GRID_STEP, ::THIN_GRID_STEP]
     # A few of its pixels nearly always settle it.
-    return has_contrast(grid[::THIN_GRID_STEP, ::THIN_GRID_STEP], bit_depth) or has_contrast(
-        grid, bit_depth
-    )
+    few = grid[len(grid) // 2, ::THIN_GRID_STEP].tolist()
+    return (max(few) - min(few)) >> (bit_depth - 8) > FLAT_LEVELS or has_contrast(grid, bit_depth)
 
 
 def is_black(seen: Statistics) -> bool:
-    dark = (seen.mean <= BLACK_LEVEL) & (seen.variance <= BLACK_VARIANCE)
-    return int(np.count_nonzero(dark)) >= BLACK_SHARE * dark.size
+    return _dark_blocks(seen.mean, seen.variance) >= BLACK_SHARE * seen.mean.size
+
+
+@compiled()
+def _dark_blocks(mean: np.ndarray, variance: np.ndarray) -> int:
+    count = 0
+    for y in range(mean.shape[0]):
+        for x in range(mean.shape[1]):
+            count += (mean[y, x] <= BLACK_LEVEL) & (variance[y, x] <= BLACK_VARIANCE)
+    return count
 
 
 class Freezes:
@@ -72,8 +80,7 @@ def _least_mse(a: Statistics, b: Statistics) -> float:
 
 def exported_quantiser(frame: av.VideoFrame, bit_depth: int) -> float | None:
     """The macroblocks' mean on H.264's 8-bit QP scale. FFmpeg has it for H.264 and MPEG-2."""
-    # The frame's own `side_data` would tie it into a cycle, which frees its pixels late.
-    exported = SideDataContainer(frame).get("VIDEO_ENC_PARAMS")  # type: ignore[call-arg]
+    exported = side_data(frame).get("VIDEO_ENC_PARAMS")
     if not isinstance(exported, VideoEncParams) or not exported.nb_blocks:
         return None
     offset, strides = exported.blocks_offset + _DELTA_AT, (exported.block_size,)

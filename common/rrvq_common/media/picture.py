@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import av
 import numpy as np
+from av.sidedata.sidedata import SideDataContainer
 from av.video.plane import VideoPlane
 from av.video.reformatter import Interpolation
 
@@ -109,9 +110,8 @@ class Picture:
     where there is no telling. `kind` is "I", "P" or "B". For an interlaced picture, `following`
     is the next access unit in decoding order, which may hold its second field.
 
-    `corrupt` says that the decoder found errors in it. `grain` says that the stream asks for film
-    grain, which the planes are without. `mean_duration` is set where repeated fields make the
-    pictures around this one last unequally long.
+    `corrupt` says that the decoder found errors in it. `mean_duration` is set where repeated
+    fields make the pictures around this one last unequally long.
 
     `arrival_s` is the steady time at which a live source delivered it. `overloaded` says that this
     machine itself has dropped some input since the picture before. `transport` holds the
@@ -136,7 +136,6 @@ class Picture:
     overloaded: bool = False
     transport: Mapping[str, float] = field(default_factory=dict)
     crop: Crop = field(default_factory=Crop)
-    grain: bool = False
     turn: Turn | None = None
     mean_duration: int | None = None
     trail: int | None = None
@@ -146,6 +145,13 @@ class Picture:
     def usual_duration(self) -> int:
         """How long a frame near this one lasts, when nothing else is known of it."""
         return self.mean_duration or self.duration
+
+    @property
+    def grain(self) -> bool:
+        """Whether the stream asks for film grain, which the planes are without."""
+        return isinstance(self.frame, av.VideoFrame) and "FILM_GRAIN_PARAMS" in side_data(
+            self.frame
+        )
 
     @property
     def shows_loss(self) -> bool:
@@ -195,10 +201,15 @@ _PLANAR_YUV = re.compile(r"yuv[ja]?4[0-4][0-4]p(?:(9|10|12|14|16)le)?")
 _EXACT = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.BITEXACT
 
 
+def side_data(frame: av.VideoFrame) -> SideDataContainer:
+    """The frame's own `side_data` would tie it into a cycle, which frees its pixels late."""
+    return SideDataContainer(frame)  # type: ignore[call-arg]
+
+
 def read_planes(frame: av.VideoFrame) -> tuple[tuple[np.ndarray, ...], int]:
     """Y, U and V as read-only (rows, columns) views, and their bit depth."""
-    name, bit_depth = _planar_format(frame.format.name)
-    if name != frame.format.name:
+    name, bit_depth = _planar_format(given := frame.format.name)
+    if name != given:
         frame = frame.reformat(format=name, interpolation=_EXACT)
     dtype = np.dtype(np.uint8 if bit_depth == 8 else "<u2")
     return tuple(_view(plane, dtype) for plane in frame.planes[:3]), bit_depth

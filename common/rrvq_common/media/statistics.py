@@ -20,27 +20,32 @@ correlation is −0.021.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from rrvq_common.media.blocks import MACROBLOCK, Grid, flat_rows
 from rrvq_common.media.motion_energy import NOISE_STEP
 from rrvq_common.simd.building import inlined, kernel
-from rrvq_common.simd.pixels import (
+from rrvq_common.simd.twins import (
+    TOTALS,
     add,
+    add_first,
+    add_squares,
     beyond,
     distance,
-    first,
     load,
+    no_squares,
+    no_sums,
     prefetch,
     shifted,
-    squares,
-    total,
-    zeros,
+    store_totals,
 )
 
 _CACHE_LINE = 64
+# The sums that are taken of each macroblock.
+_LEVELS, _POWERS, _CHANGE, _LARGE, _ACROSS, _DOWN, _LEFT, _TOP = range(TOTALS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +67,11 @@ class Statistics:
     left: np.ndarray
     top: np.ndarray
     motion_energy: float
+
+    @cached_property
+    def mean_change(self) -> float:
+        """The whole picture's MSE from the one before."""
+        return self.grid.mean(self.change)
 
 
 @lru_cache(maxsize=16)
@@ -86,8 +96,8 @@ class StatisticsMeter:
     def measure(self, luma: np.ndarray) -> Statistics:
         height, width = luma.shape
         grid = Grid(height, width, MACROBLOCK)
-        if width % MACROBLOCK:
-            luma = np.pad(luma, ((0, 0), (0, -width % MACROBLOCK)))
+        if padding := max(2, grid.shape[1]) * MACROBLOCK - width:
+            luma = np.pad(luma, ((0, 0), (0, padding)))
         now = *flat_rows(luma), np.empty((8, *grid.shape), np.float32)
         before = self._before if self._before and self._grid == grid else now
         moved = _measure(*now, *before, height, width)
@@ -112,64 +122,76 @@ def _measure(
 ) -> int:
     """Fill `means`, and return the sum of the motion energy.
 
-    Rows must be padded with zeros to whole macroblocks.
+    Rows must be padded with zeros to whole macroblocks, and at least two.
     """
-    moved = 0
+    moved, columns = 0, means.shape[2]
+    sums = np.empty((max(2, columns), TOTALS), np.int32)
     for row in range(means.shape[1]):
         y = row * MACROBLOCK
         lines = min(MACROBLOCK, height - y)
-        for column in range(means.shape[2]):
+        for twins in range(0, columns, 2):
+            # An odd last macroblock is taken with the one before it.
+            column = min(twins, len(sums) - 2)
             x = column * MACROBLOCK
-            wide = min(MACROBLOCK, width - x)
-            at, pixels = y * stride + x, lines * wide
             # The processor cannot foresee a walk down the lines, so fetch the next row's now.
-            for ahead in range(x * MACROBLOCK, (x + MACROBLOCK) * MACROBLOCK, _CACHE_LINE):
+            for ahead in range(x * MACROBLOCK, (x + 2 * MACROBLOCK) * MACROBLOCK, _CACHE_LINE):
                 prefetch(now, (y + MACROBLOCK) * stride + ahead)
                 prefetch(before, (y + MACROBLOCK) * before_stride + ahead)
-            levels, powers, change, large, across, down, left = _sums(
-                now, at, stride, before, y * before_stride + x, before_stride, lines, has_left=x > 0
-            )
-            moved += large
-            if wide < MACROBLOCK:
-                # The step down to the padding is none of the picture's.
-                across -= now[at + wide - 1 : at + lines * stride : stride].sum()
-            mean = levels / pixels
-            means[0, row, column] = mean
-            means[1, row, column] = max(0, powers / pixels - mean * mean)
-            means[2, row, column] = change / pixels
-            means[4, row, column] = (across - left) / max(1, pixels - lines)
-            means[5, row, column] = down / max(1, pixels - wide)
-            means[6, row, column] = left / lines
-            top = total(distance(load(now, at), load(now, at - stride))) if y else 0
-            means[7, row, column] = top / wide
+            found = _sums(now, stride, before, before_stride, y, x, lines)
+            store_totals(sums, TOTALS * column, found)
+        whole, rest = divmod(width, MACROBLOCK)
+        if rest:
+            # The step down to the padding is none of the picture's.
+            at = y * stride + width - 1
+            sums[whole, _ACROSS] -= now[at : at + lines * stride : stride].sum()
+            moved += _average(sums, means, row, range(whole, columns), lines, rest)
+        moved += _average(sums, means, row, range(whole), lines, MACROBLOCK)
         _correlate(means, old, row)
     return moved
 
 
 @inlined
 def _sums(
-    now: np.ndarray,
-    at: int,
-    stride: int,
-    before: np.ndarray,
-    before_at: int,
-    before_stride: int,
-    lines: int,
-    has_left: bool,  # noqa: FBT001
-) -> tuple[int, ...]:
-    levels = across = down = zeros()
-    powers = change = large = squares(zeros())
+    now: np.ndarray, stride: int, before: np.ndarray, before_stride: int, y: int, x: int, lines: int
+) -> tuple[Any, ...]:
+    at, before_at = y * stride + x, y * before_stride + x
+    levels = across = down = left = top = no_sums()
+    powers = change = large = no_squares()
     above = load(now, at)
-    for y in range(lines):
-        line = load(now, at + y * stride)
-        step = distance(line, load(before, before_at + y * before_stride))
-        levels, powers = add(levels, line), add(powers, squares(line))
-        change, large = add(change, squares(step)), add(large, squares(beyond(step, NOISE_STEP)))
-        beside = load(now, at + y * stride - 1) if has_left else shifted(line)
-        across = add(across, distance(line, beside))
+    if y:
+        top = add(top, distance(above, load(now, at - stride)))
+    for _ in range(lines):
+        line = load(now, at)
+        step = distance(line, load(before, before_at))
+        levels, powers = add(levels, line), add_squares(powers, line)
+        change, large = add_squares(change, step), add_squares(large, beyond(step, NOISE_STEP))
+        step = distance(line, load(now, at - 1) if x else shifted(line))
+        across, left = add(across, step), add_first(left, step)
         down, above = add(down, distance(line, above)), line
-    sums = total(levels), total(powers), total(change), total(large), total(across), total(down)
-    return (*sums, first(across))
+        at, before_at = at + stride, before_at + before_stride
+    return levels, powers, change, large, across, down, left, top
+
+
+@inlined
+def _average(
+    sums: np.ndarray, means: np.ndarray, row: int, columns: range, lines: int, wide: int
+) -> int:
+    """Fill `means` for macroblocks of one size, and return their motion energy."""
+    pixels, moved, y = lines * wide, 0, np.uint64(row)
+    pixel, line, column = 1 / pixels, 1 / lines, 1 / wide
+    across, down = 1 / max(1, pixels - lines), 1 / max(1, pixels - wide)
+    for each in columns:
+        x = np.uint64(each)
+        levels = np.int64(sums[x, _LEVELS])
+        means[0, y, x] = levels * pixel
+        means[1, y, x] = (sums[x, _POWERS] * pixels - levels * levels) * (pixel * pixel)
+        means[2, y, x] = sums[x, _CHANGE] * pixel
+        means[4, y, x] = (sums[x, _ACROSS] - sums[x, _LEFT]) * across
+        means[5, y, x] = sums[x, _DOWN] * down
+        means[6, y, x] = sums[x, _LEFT] * line
+        means[7, y, x] = sums[x, _TOP] * column
+        moved += sums[x, _LARGE]
+    return moved
 
 
 @inlined

@@ -51,7 +51,7 @@ def project(
 @lru_cache(maxsize=64)
 def _signs(seed: int) -> np.ndarray:
     top_bits = draw(seed, Purpose.SIGNS, (1 << _OFFSET_BITS) + MAX_WIDTH) >> np.uint64(63)
-    return 1 - 2 * top_bits.astype(np.int8)
+    return 1 - 2 * top_bits.astype(np.int16)
 
 
 @compiled()
@@ -60,18 +60,31 @@ def _signed_sums(
 ) -> np.ndarray:
     height = len(offsets)
     rows, columns = -(-height // block), -(-width // block)
-    sums = np.zeros((GROUPS, rows * columns), np.int32)
+    sums = np.empty((GROUPS, rows * columns), np.int32)
     down = np.empty(columns * block, np.int16)
     for row in range(rows):
         down[:] = 0
-        for y in range(row * block, min(height, (row + 1) * block)):
-            line = samples[y * stride : y * stride + width]
-            line_signs = signs[offsets[y] : offsets[y] + width]
+        y, end = row * block, min(height, (row + 1) * block)
+        # Four lines at a time spare most of the sums' trips to memory.
+        while y + 4 <= end:
+            a, b, c, d = _four(
+                samples, y * stride, (y + 1) * stride, (y + 2) * stride, (y + 3) * stride
+            )
+            p, q, r, s = _four(signs, offsets[y], offsets[y + 1], offsets[y + 2], offsets[y + 3])
             for x in range(width):
-                down[x] += np.int16(line[x]) * np.int16(line_signs[x])
-        for column in range(columns):
-            for x in range(block):
-                sums[x & (GROUPS - 1), row * columns + column] += down[column * block + x]
+                down[x] += a[x] * p[x] + b[x] * q[x] + c[x] * r[x] + d[x] * s[x]
+            y += 4
+        for last in range(y, end):
+            a, p = samples[last * stride :], signs[offsets[last] :]
+            for x in range(width):
+                down[x] += a[x] * p[x]
+        for group in range(GROUPS):
+            target, source = sums[group, row * columns :], down[group:]
+            for column in range(columns):
+                at = np.uint64(column * block)
+                target[column] = source[at] + (
+                    source[at + np.uint64(GROUPS)] if block > GROUPS else 0
+                )
     span = 1
     while span < GROUPS:
         for group in range(GROUPS):
@@ -82,6 +95,11 @@ def _signed_sums(
                     upper[index], lower[index] = a + b, a - b
         span *= 2
     return sums
+
+
+@compiled(inline="always")
+def _four(values: np.ndarray, a: int, b: int, c: int, d: int) -> tuple[np.ndarray, ...]:
+    return values[a:], values[b:], values[c:], values[d:]
 
 
 def sampled_blocks(blocks: int) -> np.ndarray:

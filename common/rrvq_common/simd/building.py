@@ -47,6 +47,25 @@ def shuffled(builder: Any, value: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(value, value, order)
 
 
+def summed_across(builder: Any, vectors: list[Any], add: Any) -> Any:
+    """One vector with each of these vectors' sums, over each run of as many lanes as they are."""
+    count, span = vectors[0].type.count, len(vectors)
+    while span > 1:
+        span //= 2
+        # Each vector holds runs of partial sums. Two are folded to half the length, and merged.
+        low = [lane - span + count if lane & span else lane for lane in range(count)]
+        orders = (
+            ir.VectorType(ir.IntType(32), count)([lane + shift for lane in low])
+            for shift in (0, span)
+        )
+        near, far = orders
+        vectors = [
+            add(builder.shuffle_vector(a, b, near), builder.shuffle_vector(a, b, far))
+            for a, b in zip(vectors[:span], vectors[span:], strict=True)
+        ]
+    return vectors[0]
+
+
 def repeated(builder: Any, value: Any) -> Any:
     empty = ir.VectorType(value.type, WIDTH)(ir.Undefined)
     return shuffled(builder, builder.insert_element(empty, value, ir.IntType(32)(0)), [0] * WIDTH)

@@ -6,11 +6,21 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
-from rrvq_common.simd.building import WIDTH, Vector, call, holds, pointer, repeated
+from rrvq_common.simd.building import (
+    WIDTH,
+    Vector,
+    call,
+    holds,
+    kernel,
+    pointer,
+    repeated,
+    summed_across,
+)
 
 _LANES = Vector("Lanes", ir.FloatType())
 _VECTOR = _LANES.form
@@ -48,6 +58,18 @@ def total(_: Any, value: Any) -> Any:
         return call(builder, name, zero.type, zero, arguments[0], fastmath=("fast",))
 
     return types.float32(value), code
+
+
+@intrinsic
+def totals(_: Any, array: Any, index: Any) -> Any:
+    """The totals of the sixteen vectors from this index on, for far less than each alone."""
+
+    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first = pointer(context, builder, signature, arguments, _VECTOR)
+        places = (builder.gep(first, [ir.IntType(32)(each)]) for each in range(WIDTH))
+        return summed_across(builder, [builder.load(at, align=4) for at in places], builder.fadd)
+
+    return (_LANES(array, index), code) if holds(array, types.float32) else None
 
 
 @intrinsic
@@ -106,6 +128,14 @@ def clear_of_zero(_: Any, value: Any, least: Any) -> Any:
         return builder.select(clear, arguments[0], limits)
 
     return _LANES(value, types.float32), code
+
+
+@kernel
+def floats(count: int) -> np.ndarray:
+    """An empty float32 array that begins a cache line, so that a vector spans as few as it can."""
+    room = np.empty(count + WIDTH, np.float32)
+    skipped = -(np.int64(room.ctypes.data) >> 2) & (WIDTH - 1)
+    return room[skipped : skipped + count]
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from rrvq_common.simd.building import WIDTH, Vector, call, holds, pointer, repeated, shuffled
+from rrvq_common.simd.building import WIDTH, Vector, call, holds, pointer, shuffled
 
 _BYTES = ir.VectorType(ir.IntType(8), WIDTH)
 _PIXELS = Vector("Pixels", ir.IntType(16))
@@ -24,20 +24,6 @@ def load(_: Any, array: Any, index: Any) -> Any:
         return builder.zext(line, _PIXELS.form)
 
     return (_PIXELS(array, index), code) if holds(array, types.uint8) else None
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """A hint that this index will be read. It may lie outside the array."""
-
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = pointer(context, builder, signature, arguments, ir.IntType(8))
-        to_read, into_second_level, as_data = map(ir.IntType(32), (0, 2, 1))
-        call(
-            builder, "llvm.prefetch.p0", ir.VoidType(), address, to_read, into_second_level, as_data
-        )
-
-    return types.void(array, index), code
 
 
 @intrinsic
@@ -60,24 +46,6 @@ def distance(_: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def shifted(_: Any, line: Any) -> Any:
-    """Each pixel's left neighbour; the first is its own."""
-    lanes = [0, *range(WIDTH - 1)]
-    return line(line), lambda _, builder, __, arguments: shuffled(builder, arguments[0], lanes)
-
-
-@intrinsic
-def beyond(_: Any, line: Any, limit: Any) -> Any:
-    """0 for the values that do not exceed the limit."""
-
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        over = builder.icmp_signed(">", arguments[0], repeated(builder, arguments[1]))
-        return builder.select(over, arguments[0], _PIXELS.form(None))
-
-    return line(line, types.int16), code
-
-
-@intrinsic
 def squares(_: Any, line: Any) -> Any:
     """The pixels' squares, summed in pairs in 32 bits, for which processors have an instruction."""
 
@@ -87,16 +55,6 @@ def squares(_: Any, line: Any) -> Any:
         return builder.add(*(shuffled(builder, each, range(odd, WIDTH, 2)) for odd in (0, 1)))
 
     return _SQUARES(line), code
-
-
-@intrinsic
-def first(_: Any, line: Any) -> Any:
-    def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.zext(
-            builder.extract_element(arguments[0], ir.IntType(32)(0)), ir.IntType(64)
-        )
-
-    return types.int64(line), code
 
 
 @intrinsic

@@ -14,9 +14,12 @@ from rrvq_common.sources import container, transport_stream
 from rrvq_common.sources.capture.records import is_capture
 from rrvq_common.sources.raw import open_content
 from rrvq_common.sources.source_spec import Source
-from rrvq_common.sources.transport_stream import HEAD_BYTES, READ_BYTES, is_transport
+from rrvq_common.sources.transport_stream import HEAD_BYTES, is_transport
 from rrvq_common.sources.udp import sdp
 from rrvq_common.sources.video import Control, Video
+
+# Nothing waits for a file, and the demultiplexer costs much the same for any number of packets.
+_CHUNK_BYTES = 1 << 20
 
 
 def open_file(file: BinaryIO, source: Source, path: str | None = None, *, motion: bool) -> Video:
@@ -89,6 +92,6 @@ def _open_session(description: bytes, source: Source, *, motion: bool) -> Video:
 def _chunks(file: BinaryIO, source: Source) -> Iterator[bytes]:
     try:
         file.seek(0)
-        yield from iter(partial(file.read, READ_BYTES), b"")
+        yield from iter(partial(file.read, _CHUNK_BYTES), b"")
     except OSError as error:
         raise RrvqError(f"cannot read {source.name}: {error.strerror}") from None

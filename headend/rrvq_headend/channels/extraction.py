@@ -52,7 +52,7 @@ class PixelExtractor:
         if self._signatures:
             self._signatures.offer(announced, picture)
         projections = self._scheme.project(picture, announced.frame)
-        synopsis = self._synopsis(picture, seen, seen.grid.mean(seen.change) if goes_on else None)
+        synopsis = self._synopsis(picture, seen, seen.mean_change if goes_on else None)
         return Extract(to_level(seen.motion_energy), projections, look, synopsis)
 
     def _synopsis(

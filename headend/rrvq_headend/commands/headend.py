@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from rrvq_common.allocator import lasting
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime import options
 from rrvq_common.runtime.lineup import given, parse_pairs
@@ -142,6 +143,7 @@ def headend(ctx: click.Context, /, **chosen: Any) -> None:
     """
     with Reloader(ctx, RELOADABLE).listening() as reloader:
         quieten_grpc()
-        from rrvq_headend.service import HeadendSettings, run_headend
+        with lasting():
+            from rrvq_headend.service import HeadendSettings, run_headend
 
         run_headend(HeadendSettings(**chosen), reloader)

@@ -70,7 +70,8 @@ def gather(run: Run, models: Models, seed: int) -> Lesson:
         if (noise_mse := by_line[line].noise_mse) is not None:
             damage_share = np.maximum(1 - noise_mse / (true_mse + 1e-6), 0).ravel()
             ratios = np.hstack([ratios, ratios * damage_share[chosen, None]])
-        found["fusion"].append((fused.features.T[chosen], ratios, stakes))
+        inputs = np.hstack([fused.features.T[chosen], ahead.features.T[chosen]])
+        found["fusion"].append((inputs, ratios, stakes))
         estimate, truth = float(fused.energy.sum() / grid.fill.sum()), grid.mean(true_mse)
         miss = np.log((truth + OFFSET_MSE) / (estimate + OFFSET_MSE))
         found["interval"].append((interval_features.T, np.array([[miss]]), np.ones(1)))

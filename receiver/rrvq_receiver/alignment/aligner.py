@@ -194,7 +194,7 @@ class Aligner:
         match = self._inquiry.run(self._matcher.match(sighting), moment_s)
         if isinstance(match, Miss):
             return _Seen(sighting, gap, match)
-        if picture.grain and not self._link.without_grain:
+        if not self._link.without_grain and picture.grain:
             # This headend's digest is of the picture with its grain.
             match = match._replace(announced=match.announced._replace(condition=Condition.UNSURE))
         finding = self._inquiry.run(self._comparer.compare(sighting, match), moment_s)

@@ -125,7 +125,7 @@ class Viewer:
             view = View(second, slot.duration_s, luma, earlier, seen, energy)
             for metric in self._metrics:
                 metric.push(view)
-        return seen, None if before is None else seen.grid.mean(seen.change)
+        return seen, None if before is None else seen.mean_change
 
     def _is_frozen(
         self, seen: Statistics | None, change: float | None, told: Synopsis | None

@@ -29,10 +29,12 @@ docs/method/spatial-metrics.md#loss:
 from __future__ import annotations
 
 from functools import lru_cache
+from itertools import count
 
 import numpy as np
-from scipy import fft
 
+from rrvq_common.media.blocks import flat_rows
+from rrvq_common.simd.building import kernel
 from rrvq_receiver.metrics.view import Samples, View
 
 BLOCK = 8
@@ -40,6 +42,7 @@ BLOCK = 8
 SMALLEST_SIDE = 2
 # Ours: the transforms of a whole 1080p picture cost more than the other three spatial metrics.
 TILE = (576, 720)
+_LEAST_LENGTH = np.float32(1e-12)
 
 
 def border_peaks(plane: np.ndarray, block: int) -> tuple[float, float] | None:
@@ -51,24 +54,21 @@ def border_peaks(plane: np.ndarray, block: int) -> tuple[float, float] | None:
     borders = (plane.shape[1] - 2) // block
     if min(len(plane), borders) < SMALLEST_SIDE:
         return None
-    images = [plane[:, block + phase :: block][:, :borders] for phase in (-1, 0, 1)]
-    if plane.strides[0] < plane.strides[1]:
-        # Turning both images leaves their peak as it is, and memory is then read in order.
-        images = [image.T for image in images]
-    window = _hamming(*images[0].shape)
+    # Turning the images leaves their peaks as they are, and memory is then read in order.
+    turned = plane.strides[0] < plane.strides[1]
+    samples, stride = flat_rows(plane.T if turned else plane)
+    size = (borders, len(plane)) if turned else (len(plane), borders)
+    steps = (block * stride, 1, stride) if turned else (stride, block, 1)
     # Ours: padded with zeros to a length that transforms quickly.
-    shape = [fft.next_fast_len(side, real=True) for side in window.shape]
-    spectra = []
-    for image in (image.astype(np.float32) for image in images):
-        if image.min() == image.max():
-            return None
-        # With the mean left in, the window's own spectrum would correlate.
-        image -= image.mean()
-        # On the correlation surface instead, the window would suppress the peak at no shift.
-        image *= window
-        spectra.append(fft.rfft2(image, shape))
-    last, first, second = spectra
-    return _peak(first, second, shape), _peak(last, first, shape)
+    shape = [_quick_length(side) for side in size]
+    images = np.zeros((3, *shape), np.float32)
+    if not _window(samples[(block - 1) * steps[2] :], *steps, _hamming(*size), images):
+        return None
+    # The scale makes no difference, but without one NumPy works in double precision.
+    crosses = _phase_differences(np.fft.rfft2(images, norm="ortho"))
+    surfaces = np.fft.irfft2(crosses, shape).reshape(2, -1)
+    intra, inter = np.maximum(surfaces.max(axis=1), -surfaces.min(axis=1)).tolist()
+    return intra, inter
 
 
 def intra_over_inter(
@@ -85,14 +85,56 @@ def blockiness(luma: np.ndarray) -> float | None:
     return intra_over_inter(border_peaks(luma, BLOCK), border_peaks(luma.T, BLOCK))
 
 
-def _peak(one: np.ndarray, other: np.ndarray, shape: list[int]) -> float:
-    cross = one.conj()
-    cross *= other
-    cross *= 1 / (np.abs(cross) + np.float32(1e-12))
-    return float(np.abs(fft.irfft2(cross, shape, overwrite_x=True)).max())
+@kernel
+def _window(
+    samples: np.ndarray, down: int, across: int, onward: int, window: np.ndarray, images: np.ndarray
+) -> bool:
+    """Fill the images, each from samples `onward` of the last one's. False if one is flat."""
+    rows, columns = window.shape
+    for index, image in enumerate(images):
+        first, total, varied = samples[index * onward], 0, False
+        for row in range(rows):
+            line, target = samples[index * onward + row * down :], image[row]
+            for column in range(columns):
+                target[column] = value = line[np.uint64(column * across)]
+                total, varied = total + value, varied | (value != first)
+        if not varied:
+            return False
+        # With the mean left in, the window's own spectrum would correlate.
+        mean = np.float32(total / window.size)
+        for row in range(rows):
+            target, weights = image[row], window[row]
+            for column in range(columns):
+                # On the correlation surface, the window would suppress the peak at no shift.
+                target[column] = (target[column] - mean) * weights[column]
+    return True
 
 
-@lru_cache(maxsize=8)
+@kernel
+def _phase_differences(spectra: np.ndarray) -> np.ndarray:
+    """From the second spectrum to the third, and from the first to the second, at length 1."""
+    crosses = np.empty((2, *spectra.shape[1:]), np.complex64)
+    for index in range(2):
+        one, other, cross = (
+            spectra[1 - index].ravel(),
+            spectra[2 - index].ravel(),
+            crosses[index].ravel(),
+        )
+        for at in range(len(cross)):
+            a, b = one[at], other[at]
+            real, imaginary = a.real * b.real + a.imag * b.imag, a.real * b.imag - a.imag * b.real
+            scale = np.float32(1) / (np.sqrt(real * real + imaginary * imaginary) + _LEAST_LENGTH)
+            cross[at] = complex(real * scale, imaginary * scale)
+    return crosses
+
+
+@lru_cache(maxsize=32)
+def _quick_length(least: int) -> int:
+    """The next number with no prime factor above 5."""
+    return next(length for length in count(least) if 30**12 % length == 0)
+
+
+@lru_cache(maxsize=32)
 def _hamming(rows: int, columns: int) -> np.ndarray:
     return np.outer(np.hamming(rows), np.hamming(columns)).astype(np.float32)
 

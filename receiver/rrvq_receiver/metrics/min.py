@@ -31,6 +31,9 @@ from enum import IntEnum
 
 import numpy as np
 
+from rrvq_common.media.blocks import flat_rows
+from rrvq_common.simd.building import inlined, kernel
+from rrvq_common.simd.pixels import add, load, total, zeros
 from rrvq_receiver.metrics.view import Samples, View
 
 BLOCK = 16
@@ -58,19 +61,28 @@ def edge_excess(luma: np.ndarray) -> np.ndarray:
     float32 (rows, columns) on the macroblock grid; 0 where no lines follow or the block is partial.
     The printed eq. 2 has the two steps swapped, and so marks blocks without an edge.
     """
-    height, width = luma.shape
+    return _edge_excess(*flat_rows(luma), *luma.shape)
+
+
+@kernel
+def _edge_excess(samples: np.ndarray, stride: int, height: int, width: int) -> np.ndarray:
     excess = np.zeros((-(-height // BLOCK), -(-width // BLOCK)), np.float32)
-    rows, columns = max(0, height - ALPHA) // BLOCK, width // BLOCK
-
-    def mean(first: int, lines: int) -> np.ndarray:
-        sums = np.zeros((rows, columns * BLOCK), np.uint16)
-        for line in range(first, first + lines):
-            sums += luma[line::BLOCK][:rows, : columns * BLOCK]
-        return np.einsum("ijk->ij", sums.reshape(rows, columns, BLOCK)) / (lines * BLOCK)
-
-    inside, bottom, below = mean(0, BLOCK - ALPHA), mean(BLOCK - ALPHA, ALPHA), mean(BLOCK, ALPHA)
-    excess[:rows, :columns] = np.abs(bottom - below) - WEIGHT * np.abs(bottom - inside)
+    for row in range(max(0, height - ALPHA) // BLOCK):
+        for column in range(width // BLOCK):
+            at = (row * stride + column) * BLOCK
+            inside = _mean(samples, at, stride, BLOCK - ALPHA)
+            bottom = _mean(samples, at + (BLOCK - ALPHA) * stride, stride, ALPHA)
+            below = _mean(samples, at + BLOCK * stride, stride, ALPHA)
+            excess[row, column] = abs(bottom - below) - WEIGHT * abs(bottom - inside)
     return excess
+
+
+@inlined
+def _mean(samples: np.ndarray, at: int, stride: int, lines: int) -> float:
+    sums = zeros()
+    for line in range(lines):
+        sums = add(sums, load(samples, at + line * stride))
+    return total(sums) / (lines * BLOCK)
 
 
 def blocky_map(luma: np.ndarray) -> np.ndarray:

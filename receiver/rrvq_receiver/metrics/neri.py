@@ -40,6 +40,7 @@ from statistics import fmean, median
 import numpy as np
 
 from rrvq_common.kernels import compiled
+from rrvq_common.media.blocks import flat_rows
 from rrvq_common.media.statistics import Statistics
 from rrvq_receiver.metrics.view import LOOKAHEAD_FRAMES, View
 
@@ -61,6 +62,8 @@ M = 1
 HISTORY_FRAMES = 300
 
 DELAY_FRAMES = LOOKAHEAD_FRAMES - M
+# A sum is vectorised only if its terms may be taken in any order.
+_summing = compiled(fastmath={"reassoc"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,21 +96,14 @@ def corrupted_blocks(statistics: Statistics) -> np.ndarray:
 
 def repeated_lines(luma: np.ndarray, statistics: Statistics) -> np.ndarray:
     """Γ^RL of eq. 5 and 6: 1 for blocks that lie wholly in stripes which reach the last line."""
-    lines = np.zeros(statistics.grid.shape, np.float32)
-    top = len(luma) - 1
-    if luma.shape[1] > 1 and _distance(luma[top, 1:], luma[top, :-1]) > LAMBDA_H:
-        while top and _distance(luma[top - 1], luma[top]) < LAMBDA_V:
-            top -= 1
-        if top < len(luma) - 1:
-            lines[-(-top // statistics.grid.block) :] = 1
-    return lines
+    return _repeated(*flat_rows(luma), *luma.shape, statistics.grid.block)
 
 
 def total_distortion(blocks: np.ndarray, lines: np.ndarray) -> float:
     """Eq. 12 and 13: a frame's total distortion, from its two maps."""
-    clustered, isolated = _clustered_and_isolated(blocks)
+    clustered, isolated, repeated = _sums(blocks, lines)
     isolated *= isolated > LAMBDA_ICB * blocks.size
-    return (A_CCB * clustered + isolated + A_RL * float(lines.sum())) / blocks.size
+    return (A_CCB * clustered + isolated + A_RL * repeated) / blocks.size
 
 
 class DistortionMaps:
@@ -124,7 +120,7 @@ class DistortionMaps:
     def push(self, view: View) -> Distortion | None:
         statistics = view.statistics
         blocks, lines = corrupted_blocks(statistics), repeated_lines(view.luma, statistics)
-        rho, distorted = self._correlation(statistics), bool(blocks.sum() > LAMBDA_I * blocks.size)
+        rho, distorted = self._correlation(statistics), _sum(blocks) > LAMBDA_I * blocks.size
         marks = _Marks(view.second, rho, statistics.correlation, blocks, lines, distorted)
         self.waiting.append(marks)
         return self.settle() if len(self.waiting) > DELAY_FRAMES else None
@@ -140,10 +136,10 @@ class DistortionMaps:
             # A static shot inherits the maps, but not at an I-frame, or they might never clear.
             blocks, lines = last.blocks, last.lines
         else:
-            gain = np.float32(0.1 if rho < 0.9 else 0.3 if rho < 0.98 else 0.8)
-            gains = gain * ((last.lines == 0) | (now.block_correlation >= LAMBDA_RL))
-            blocks = _limited(now.blocks + gains * last.blocks)
-            lines = _limited(now.lines + gains * last.lines)
+            gain = 0.1 if rho < 0.9 else 0.3 if rho < 0.98 else 0.8
+            blocks, lines = _recursion(
+                now.blocks, now.lines, last.blocks, last.lines, now.block_correlation, gain, GAMMA
+            )
         self._since_intra = 0 if intra else self._since_intra + 1
         if self._since_intra <= 1:
             self._steps, self._step_sum = 0, 0.0
@@ -169,6 +165,9 @@ class DistortionMaps:
 
     def _is_intra(self) -> bool:
         if self._last is None or self._since_intra + 1 < M_H:
+            return False
+        if self._last.correlation <= self.waiting[0].correlation:
+            # Eq. 7 cannot hold, which spares most frames the rest.
             return False
         rho = [self._last.correlation, *(marks.correlation for marks in self.waiting)]
         steps = [abs(after - before) for before, after in pairwise(rho)]
@@ -223,27 +222,76 @@ class Neri:
         self._totals.append((distortion.second, distortion.total, distortion.correlation))
 
 
-def _limited(values: np.ndarray) -> np.ndarray:
+@compiled()
+def _recursion(
+    blocks: np.ndarray,
+    lines: np.ndarray,
+    last_blocks: np.ndarray,
+    last_lines: np.ndarray,
+    correlation: np.ndarray,
+    gain: float,
+    gamma: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Both maps, with a share of the last frame's."""
+    new_blocks, new_lines = np.empty_like(blocks), np.empty_like(lines)
+    for i in range(blocks.shape[0]):
+        for j in range(blocks.shape[1]):
+            kept = np.float32(gain * ((last_lines[i, j] == 0) | (correlation[i, j] >= LAMBDA_RL)))
+            new_blocks[i, j] = _limited(blocks[i, j] + kept * last_blocks[i, j], gamma)
+            new_lines[i, j] = _limited(lines[i, j] + kept * last_lines[i, j], gamma)
+    return new_blocks, new_lines
+
+
+@compiled(inline="always")
+def _limited(value: np.float32, gamma: float) -> np.float32:
     """Eq. 11: values below γ become 0, and none exceeds 2."""
-    return np.minimum(values, 2) * (values >= GAMMA)
-
-
-def _distance(one: np.ndarray, other: np.ndarray) -> float:
-    # A mean, not the paper's sum, so that the thresholds hold at any size.
-    return int(np.abs(np.subtract(one, other, dtype=np.int16)).sum()) / len(one)
+    return min(value, np.float32(2)) if value >= np.float32(gamma) else np.float32(0)
 
 
 @compiled()
+def _repeated(samples: np.ndarray, stride: int, height: int, width: int, block: int) -> np.ndarray:
+    lines = np.zeros((-(-height // block), -(-width // block)), np.float32)
+    top, last = height - 1, samples[(height - 1) * stride :]
+    if width > 1 and _distance(last[1:], last, width - 1) > LAMBDA_H:
+        while (
+            top
+            and _distance(samples[(top - 1) * stride :], samples[top * stride :], width) < LAMBDA_V
+        ):
+            top -= 1
+        if top < height - 1:
+            lines[-(-top // block) :] = 1
+    return lines
+
+
+@compiled(inline="always")
+def _distance(one: np.ndarray, other: np.ndarray, count: int) -> float:
+    # A mean, not the paper's sum, so that the thresholds hold at any size.
+    total = 0
+    for at in range(count):
+        total += max(one[at], other[at]) - np.int64(min(one[at], other[at]))
+    return total / count
+
+
+@_summing
+def _sum(values: np.ndarray) -> float:
+    total = np.float32(0)
+    for value in values.ravel():
+        total += value
+    return float(total)
+
+
+@_summing
 def _moments(
     fill: np.ndarray, mean: np.ndarray, variance: np.ndarray, change: np.ndarray
 ) -> tuple[float, float, float]:
     area = total = squares = changes = 0.0
-    for at in np.ndindex(fill.shape):
-        weight = np.float64(fill[at])
-        area += weight
-        total += weight * mean[at]
-        squares += weight * variance[at] + weight * mean[at] * mean[at]
-        changes += weight * change[at]
+    for i in range(fill.shape[0]):
+        for j in range(fill.shape[1]):
+            weight = np.float64(fill[i, j])
+            area += weight
+            total += weight * mean[i, j]
+            squares += weight * variance[i, j] + weight * mean[i, j] * mean[i, j]
+            changes += weight * change[i, j]
     return total / area, max(0.0, squares / area - (total / area) ** 2), changes / area
 
 
@@ -258,34 +306,44 @@ def _corrupted(
     theta: float,
 ) -> np.ndarray:
     rows, columns = rho.shape
-    edged = np.zeros((rows, columns), np.bool_)
+    # Whether the edge at each block's left, and at its top, stands out. The picture's do not.
+    lefts, tops = np.zeros((rows, columns + 1), np.bool_), np.zeros((rows + 1, columns), np.bool_)
     for i in range(rows):
-        for j in range(columns):
-            if j and abs(left[i, j] - (across[i, j] + across[i, j - 1]) / 2) > theta:
-                edged[i, j] = edged[i, j - 1] = True
-            if i and abs(top[i, j] - (down[i, j] + down[i - 1, j]) / 2) > theta:
-                edged[i, j] = edged[i - 1, j] = True
+        _stand_out(left[i, 1:], across[i, 1:], across[i], theta, lefts[i, 1:])
+        if i:
+            _stand_out(top[i], down[i], down[i - 1], theta, tops[i])
     marks = np.zeros((rows, columns), np.float32)
     for i in range(rows):
         for j in range(columns):
-            # Eq. 3's second case is read as ρ < θ_l: as printed, it overlaps the other two.
-            if edged[i, j] and rho[i, j] < THETA_LOW:
-                marks[i, j] = 1
-            elif edged[i, j] and rho[i, j] > THETA_HIGH:
-                marks[i, j] = 2 * (_neighbours_above(rho, i, j, THETA_HIGH) < neighbours)
+            if lefts[i, j] | lefts[i, j + 1] | tops[i, j] | tops[i + 1, j]:
+                # Eq. 3's second case is read as ρ < θ_l: as printed, it overlaps the other two.
+                if rho[i, j] < THETA_LOW:
+                    marks[i, j] = 1
+                elif rho[i, j] > THETA_HIGH:
+                    marks[i, j] = 2 * (_neighbours_above(rho, i, j, THETA_HIGH) < neighbours)
     return marks
 
 
+@compiled(inline="always")
+def _stand_out(
+    edges: np.ndarray, inside: np.ndarray, beyond: np.ndarray, theta: float, found: np.ndarray
+) -> None:
+    for at in range(len(edges)):
+        found[at] = abs(edges[at] - (inside[at] + beyond[at]) / 2) > theta
+
+
 @compiled()
-def _clustered_and_isolated(blocks: np.ndarray) -> tuple[float, float]:
+def _sums(blocks: np.ndarray, lines: np.ndarray) -> tuple[float, float, float]:
+    """Of the blocks in clusters, of the isolated ones, and of the repeated lines."""
     clustered = isolated = 0.0
-    for i, j in np.ndindex(blocks.shape):
-        if blocks[i, j] > 0:
-            if _neighbours_above(blocks, i, j, 0.0):
-                clustered += blocks[i, j]
-            else:
-                isolated += blocks[i, j]
-    return clustered, isolated
+    for i in range(blocks.shape[0]):
+        for j in range(blocks.shape[1] if _sum(blocks[i]) else 0):
+            if blocks[i, j] > 0:
+                if _neighbours_above(blocks, i, j, 0.0):
+                    clustered += blocks[i, j]
+                else:
+                    isolated += blocks[i, j]
+    return clustered, isolated, _sum(lines)
 
 
 @compiled(inline="always")

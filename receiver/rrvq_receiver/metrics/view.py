@@ -117,4 +117,4 @@ class Steps:
     def change(self, view: View) -> float | None:
         """The luma MSE from the picture before; None at the start and after a change of size."""
         shape, self._shape = self._shape, view.luma.shape
-        return view.statistics.grid.mean(view.statistics.change) if shape == self._shape else None
+        return view.statistics.mean_change if shape == self._shape else None

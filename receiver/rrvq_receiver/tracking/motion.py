@@ -8,6 +8,8 @@ from av.sidedata.motionvectors import MotionVectors
 
 from rrvq_common.kernels import compiled
 from rrvq_common.media.blocks import MACROBLOCK
+from rrvq_common.media.picture import side_data
+from rrvq_common.simd.building import kernel
 from rrvq_receiver.tracking.track import Motion
 
 # A block is damaged if any part of its source is, so a mix counts for more than its share.
@@ -23,7 +25,7 @@ _FAINTEST = 0.01
 
 def read_motion(frame: av.VideoFrame, shape: tuple[int, int]) -> Motion | None:
     """The mean vectors of each macroblock, or None if the decoder exported none."""
-    exported = frame.side_data.get("MOTION_VECTORS")
+    exported = side_data(frame).get("MOTION_VECTORS")
     if not isinstance(exported, MotionVectors):
         return None
     motion = _empty(shape)
@@ -48,8 +50,9 @@ def carry(motion: Motion, past: np.ndarray, future: np.ndarray) -> np.ndarray:
         raise ValueError(f"maps of {past.shape} and {future.shape} do not fit the motion's grid")
     mixed = np.zeros(past.shape, np.float32)
     for way, maps in enumerate((past, future)):
-        source = np.ascontiguousarray(maps, np.float32)
-        _add_moved(motion.weights[way], motion.vectors[way], source, mixed)
+        if motion.weights[way].any():
+            source = np.ascontiguousarray(maps, np.float32)
+            _add_moved(motion.weights[way], motion.vectors[way], source, mixed)
     return mixed
 
 
@@ -58,7 +61,7 @@ def moved(maps: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     if maps.shape[1:] != vectors.shape[:2]:
         raise ValueError(f"maps of {maps.shape} do not fit vectors of {vectors.shape}")
     result = np.zeros(maps.shape, np.float32)
-    _add_moved(np.ones(maps.shape[1:], np.float32), vectors, maps, result)
+    _add_moved(np.ones(maps.shape[1:], np.float32), vectors, np.array(maps, np.float32), result)
     return result
 
 
@@ -66,67 +69,84 @@ def _empty(shape: tuple[int, int]) -> Motion:
     return Motion(np.zeros((2, *shape), np.float32), np.zeros((2, *shape, 2), np.float32))
 
 
-@compiled()
+@kernel
 def _gather(exported: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> None:
     _, rows, columns = weights.shape
     for index in range(len(exported)):
         item = exported[index]
-        row, column = item["dst_y"] // MACROBLOCK, item["dst_x"] // MACROBLOCK
-        if 0 <= row < rows and 0 <= column < columns and item["motion_scale"] > 0:
-            way = 1 if item["source"] > 0 else 0
+        # A place before the picture becomes a very large one.
+        y, x = np.uint64(item["dst_y"] // MACROBLOCK), np.uint64(item["dst_x"] // MACROBLOCK)
+        if y < np.uint64(rows) and x < np.uint64(columns) and item["motion_scale"] > 0:
+            way = np.uint64(item["source"] > 0)
             area = np.float32(item["w"]) * np.float32(item["h"])
             scale = area / np.float32(item["motion_scale"])
-            weights[way, row, column] += area
-            vectors[way, row, column, 0] += scale * np.float32(item["motion_x"])
-            vectors[way, row, column, 1] += scale * np.float32(item["motion_y"])
-    for row in range(rows):
-        for column in range(columns):
-            total = weights[0, row, column] + weights[1, row, column]
-            for way in range(2):
-                area = weights[way, row, column]
-                if area > 0:
-                    vectors[way, row, column, 0] /= area
-                    vectors[way, row, column, 1] /= area
-                    weights[way, row, column] = area / total
+            weights[way, y, x] += area
+            vectors[way, y, x, 0] += scale * np.float32(item["motion_x"])
+            vectors[way, y, x, 1] += scale * np.float32(item["motion_y"])
+    # An area is at least 1 unless it is 0, and then so is what it divides.
+    areas, sums, one = weights.reshape(2, -1), vectors.reshape(2, -1), np.float32(1)
+    for way in range(2):
+        for at in range(rows * columns):
+            sums[way, 2 * at] /= max(areas[way, at], one)
+            sums[way, 2 * at + 1] /= max(areas[way, at], one)
+    past, future = areas[0], areas[1]
+    for at in range(rows * columns):
+        total = max(past[at] + future[at], one)
+        past[at], future[at] = past[at] / total, future[at] / total
 
 
 @compiled(inline="always")
-def _source(index: int, shift: float, count: int) -> tuple[int, int, np.float32]:
-    """The two cells that a moved cell overlaps along one axis, and its share of the second."""
-    coordinate = np.float32(index) + np.float32(shift) * np.float32(1 / MACROBLOCK)
+def _source(index: int, shift: float, count: int) -> tuple[np.int32, np.float32]:
+    """The first of two cells that a moved cell overlaps along one axis, and the second's share."""
+    coordinate = np.float32(np.int32(index)) + np.float32(shift) * np.float32(1 / MACROBLOCK)
     coordinate = min(coordinate, np.float32(count - 1)) if coordinate > 0 else np.float32(0)
-    first = int(coordinate)
-    return first, min(first + 1, count - 1), coordinate - np.float32(first)
+    first = np.int32(coordinate)
+    return first, coordinate - np.float32(first)
 
 
-@compiled()
+@kernel
 def _add_moved(
     weights: np.ndarray, vectors: np.ndarray, maps: np.ndarray, mixed: np.ndarray
 ) -> None:
     layers, rows, columns = maps.shape
-    for row in range(rows):
-        for column in range(columns):
-            weight = weights[row, column]
-            if weight == 0:
-                continue
-            left, right, across = _source(column, vectors[row, column, 0], columns)
-            top, bottom, down = _source(row, vectors[row, column, 1], rows)
-            for layer in range(layers):
-                upper, lower = maps[layer, top, left], maps[layer, bottom, left]
-                upper += across * (maps[layer, top, right] - upper)
-                lower += across * (maps[layer, bottom, right] - lower)
-                mixed[layer, row, column] += weight * (upper + down * (lower - upper))
+    # With a row and a column to spare, a cell's four sources are always side by side.
+    padded, one, below = (
+        np.zeros((rows + 1, columns + 1), np.float32),
+        np.uint64(1),
+        np.uint64(columns + 1),
+    )
+    places = np.empty((rows, columns), np.uint32)
+    across, down = np.empty((rows, columns), np.float32), np.empty((rows, columns), np.float32)
+    for y in range(rows):
+        for x in range(columns):
+            left, across[y, x] = _source(x, vectors[y, x, 0], columns)
+            top, down[y, x] = _source(y, vectors[y, x, 1], rows)
+            places[y, x] = top * np.int32(columns + 1) + left
+    cells = padded.ravel()
+    for layer in range(layers):
+        for y in range(rows):
+            for x in range(columns):
+                padded[y, x] = maps[layer, y, x]
+        for y in range(rows):
+            for x in range(columns):
+                at = np.uint64(places[y, x])
+                upper, lower = cells[at], cells[at + below]
+                upper += across[y, x] * (cells[at + one] - upper)
+                lower += across[y, x] * (cells[at + below + one] - lower)
+                mixed[layer, y, x] += weights[y, x] * (upper + down[y, x] * (lower - upper))
 
 
 def predicted_marks(
     motion: Motion, past: np.ndarray, future: np.ndarray, *, guessed: bool
 ) -> np.ndarray:
     """The marks that prediction brings in. `guessed` motion stands in for unknown vectors."""
-    nothing = np.zeros_like(past)
-    both = carry(motion, np.stack([past, nothing]), np.stack([nothing, future]))
-    # One damaged reference out of two is enough, so each counts in full.
-    both /= np.maximum(motion.weights, np.float32(1e-6))
-    marks = both.max(axis=0)
+    marks = np.zeros_like(past)
+    for source, weights, vectors in zip(
+        (past, future), motion.weights, motion.vectors, strict=True
+    ):
+        if weights.any():
+            # One damaged reference out of two is enough, so each counts in full.
+            np.maximum(marks, moved(source[None], vectors)[0] * (weights > 0), out=marks)
     if guessed:
         return with_neighbours(marks, GROWTH_SHARE)
     # The gain must not make a doubtful mark certain, just by carrying it often.

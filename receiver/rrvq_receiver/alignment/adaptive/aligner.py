@@ -153,7 +153,7 @@ class SegmentAligner:
                     self._expect(found)
 
     def _compare(self, sighting: Sighting, due: Announced) -> Finding:
-        if sighting.picture.grain and not self._link.without_grain:
+        if not self._link.without_grain and sighting.picture.grain:
             due = due._replace(condition=Condition.UNSURE)
         # The frame is known, so a lineage is all that comparing can ask for.
         step = self._comparer.compare(sighting, Match(due, Basis.RECOGNISED))

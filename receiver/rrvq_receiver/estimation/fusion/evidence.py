@@ -14,6 +14,7 @@ from rrvq_common.media.picture import eight_bit_luma
 from rrvq_common.media.statistics import Statistics
 from rrvq_common.reference.announcement import Announced
 from rrvq_common.reference.scheme import DEFAULT_BLOCK, Scheme
+from rrvq_common.simd.building import kernel
 from rrvq_receiver.estimation.fusion.clues import Clues, find_clues
 from rrvq_receiver.frames import Slot
 
@@ -72,8 +73,7 @@ class EvidenceTaker:
             self._activity = statistics.change
         if slot.fresh and not picture.undecoded:
             # After a freeze, one picture makes up the change of all the frames that were missed.
-            change = statistics.change / np.float32(1 + self._held)
-            self._activity = self._activity + _ACTIVITY_GAIN * (change - self._activity)
+            self._activity = _followed(self._activity, statistics.change, 1 + self._held)
             self._pictures_alone = not has_slices(picture)
         self._held = 0 if slot.fresh else self._held + 1
         own = None
@@ -107,3 +107,8 @@ class EvidenceTaker:
         source_energy = from_level(slot.announced.motion)
         last = earlier.clues if earlier else None
         return find_clues(luma, before, statistics, source_energy, last)
+
+
+@kernel
+def _followed(activity: np.ndarray, change: np.ndarray, frames: int) -> np.ndarray:
+    return activity + _ACTIVITY_GAIN * (change / np.float32(frames) - activity)

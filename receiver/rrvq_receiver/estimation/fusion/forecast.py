@@ -12,8 +12,8 @@ from rrvq_receiver.estimation.fusion.clues import clue_maps
 from rrvq_receiver.estimation.fusion.evidence import Evidence
 from rrvq_receiver.estimation.fusion.grids import as_features, beside, in_blocks, log, pooled
 from rrvq_receiver.estimation.fusion.network import Network
+from rrvq_receiver.estimation.fusion.prior_maps import CARRIED, block_means, gather
 from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS
-from rrvq_receiver.tracking.motion import carry
 from rrvq_receiver.tracking.track import Track
 
 # A belief is a stack of macroblock maps: the expected MSE, its root, and the root's deviation.
@@ -44,29 +44,9 @@ def forecast(
 
     `beliefs` are those of the past and future references, and of the latest earlier frame.
     """
-    past, future, earlier = beliefs
-    seen, lost, marks = evidence.statistics, track.lost, track.marks
-    if track.motion is None:
-        carried, intra, speed = np.zeros_like(past), np.ones_like(lost), np.zeros_like(lost)
-        ahead = speed
-    else:
-        weights, vectors = track.motion.weights, track.motion.vectors
-        carried, intra, ahead = carry(track.motion, past, future), 1 - weights.sum(0), weights[1]
-        speed = (weights * (np.abs(vectors[..., 0]) + np.abs(vectors[..., 1]))).sum(0)
-    texture = seen.across**2 + seen.down**2
-    edges = (np.maximum(seen.left - seen.across, 0) + np.maximum(seen.top - seen.down, 0)) ** 2
-    picture = np.stack([seen.change, next_change, evidence.activity, seen.variance, texture, edges])
-    sizes = np.concatenate(
-        [
-            carried,
-            [past[0], future[0], earlier[0], speed, lost * speed, intra * marks * seen.variance],
-            picture,
-            picture * lost,
-            [lost * earlier[0], lost * carried[0], marks * edges],
-        ]
-    )
-    sizes = log(in_blocks(sizes, evidence.grid))
-    shares = in_blocks(np.stack([lost, marks, intra, ahead, seen.correlation]), evidence.grid)
+    maps = gather(evidence, track, beliefs, next_change)
+    sizes, shares = block_means(maps, evidence.grid)
+    sizes = log(sizes)
     near = beside(np.stack([sizes[0], sizes[9], sizes[14], sizes[17], shares[0], shares[1]]))
     marked = shares[1] / (shares[1].sum() + 1e-3)
     constants = [
@@ -77,20 +57,21 @@ def forecast(
         *log(shares[:2].mean(axis=(1, 2))),
         *(sizes[[0, 9, 11, 13]] * marked).sum(axis=(1, 2)),
     ]
-    maps = [sizes, shares, near, evidence.grid.fill[None]]
+    layers = [sizes, shares, near, evidence.grid.fill[None]]
     if clues := evidence.clues:
         # A receiver takes none of a tracked frame: `rrvq lab clues` shows what they would add.
         residual = log(in_blocks(clues.residual[None], evidence.grid))
-        maps += [clue_maps(clues, evidence.grid), residual]
+        layers += [clue_maps(clues, evidence.grid), residual]
         constants.append(clues.motion_gap)
-    features = as_features(maps, constants)
-    return Forecast(features, softmax(network(features)), carried[0])
+    features = as_features(layers, constants)
+    return Forecast(features, softmax(network(features)), maps[CARRIED].copy())
 
 
 def softmax(scores: np.ndarray) -> np.ndarray:
+    chances = scores - scores.max(axis=0)
     # The floor keeps every level possible, so that a measurement can overrule the prior.
-    chances = np.exp(np.maximum(scores - scores.max(axis=0), -20))
-    return chances / chances.sum(axis=0)
+    np.exp(np.maximum(chances, -20, out=chances), out=chances)
+    return np.divide(chances, chances.sum(axis=0), out=chances)
 
 
 @kernel

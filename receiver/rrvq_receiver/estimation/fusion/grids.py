@@ -6,13 +6,15 @@ import numpy as np
 
 from rrvq_common.kernels import compiled
 from rrvq_common.media.blocks import MACROBLOCK, Grid
+from rrvq_common.simd.building import inlined
 
 # Errors far below this cannot be told apart, and need not be.
 FLOOR = np.float32(0.02)
 
 
 def log(values: np.ndarray) -> np.ndarray:
-    return np.log(values + FLOOR)
+    raised = values + FLOOR
+    return np.log(raised, out=raised)
 
 
 def in_blocks(maps: np.ndarray, grid: Grid) -> np.ndarray:
@@ -27,14 +29,18 @@ def pooled(maps: np.ndarray) -> np.ndarray:
     result = np.empty((layers, (rows + 1) // 2, (columns + 1) // 2), np.float32)
     for layer in range(layers):
         for row in range(result.shape[1]):
-            upper, lower = maps[layer, 2 * row], maps[layer, min(2 * row + 1, rows - 1)]
-            out = result[layer, row]
-            for column in range(columns // 2):
-                left, right = 2 * column, 2 * column + 1
-                out[column] = (upper[left] + upper[right] + lower[left] + lower[right]) / 4
-            if columns % 2:
-                out[-1] = (upper[-1] + lower[-1]) / 2
+            lower = maps[layer, min(2 * row + 1, rows - 1)]
+            pool_lines(maps[layer, 2 * row], lower, result[layer, row])
     return result
+
+
+@inlined
+def pool_lines(upper: np.ndarray, lower: np.ndarray, out: np.ndarray) -> None:
+    for column in range(len(upper) // 2):
+        left, right = 2 * column, 2 * column + 1
+        out[column] = (upper[left] + upper[right] + lower[left] + lower[right]) * np.float32(0.25)
+    if len(upper) % 2:
+        out[-1] = (upper[-1] + lower[-1]) * np.float32(0.5)
 
 
 @compiled()
@@ -56,5 +62,9 @@ def beside(maps: np.ndarray) -> np.ndarray:
 def as_features(maps: list[np.ndarray], constants: list[float]) -> np.ndarray:
     """Stacks of maps, and values that hold for the whole frame: float32 (features, blocks)."""
     blocks = maps[0][0].size
-    shared = np.broadcast_to(np.array(constants, np.float32)[:, None], (len(constants), blocks))
-    return np.concatenate([*(stack.reshape(-1, blocks) for stack in maps), shared])
+    rows = [stack.reshape(-1, blocks) for stack in maps]
+    varying = sum(map(len, rows))
+    features = np.empty((varying + len(constants), blocks), np.float32)
+    np.concatenate(rows, out=features[:varying])
+    features[varying:] = np.array(constants, np.float32)[:, None]
+    return features

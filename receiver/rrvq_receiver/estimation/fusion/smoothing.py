@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from rrvq_common.simd.building import kernel
 from rrvq_receiver.estimation.fusion.evidence import Evidence
@@ -29,8 +28,9 @@ MODEL_DOUBT = 0.1
 class Fused:
     """A frame's error after smoothing, and as the filter alone had it.
 
-    `energy` and `deviation` are float32 (blocks,), in the units of the levels. `damage_share` is
-    the part of each block's error that is not a copy's own noise, if the network tells.
+    `features` are the network's inputs, less the forecast's. `energy` and `deviation` are float32
+    (blocks,), in the units of the levels. `damage_share` is the part of each block's error that is
+    not a copy's own noise, if the network tells.
     """
 
     features: np.ndarray
@@ -103,8 +103,8 @@ def fuse(
         own[SURPRISE].ravel() @ share,
         own[POSTERIOR].ravel() @ share,
     ]
-    features = np.concatenate([as_features([own, *context], constants), ahead.features])
-    outputs = network(features)
+    features = as_features([own, *context], constants)
+    outputs = network(features, ahead.features)
     # The network gives a factor that was fitted to the mean: a fit of logarithms is biased low.
     energy = filtered * np.exp(np.clip(outputs[0], -6, 6))
     if measured:
@@ -112,7 +112,7 @@ def fuse(
         total, plain = float(energy.sum()), float(measured.energy.sum())
         doubt = (MODEL_DOUBT * max(total, plain)) ** 2 + (total - plain) ** 2 / 4
         energy *= 1 + doubt / (doubt + measured.variance(energy)) * (plain / total - 1)
-    damage_share = expit(outputs[1]) if len(outputs) > 1 else None
+    damage_share = (1 + np.tanh(outputs[1] / 2)) / 2 if len(outputs) > 1 else None
     return Fused(features, energy, filtered, 2 * own[DOUBT].ravel() * energy, damage_share)
 
 

@@ -105,7 +105,7 @@ class Decoding:
             ldpca.checks(word.graph, differing),
             own,
             levels.phases(word, self._own),
-            np.ascontiguousarray(hedged(prior, stray_share).T),
+            hedged(prior, stray_share),
             levels.transitions(word.shift),
             FIRST_FLOOR / 3**self._failures,
         )

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtr
 
+from rrvq_common.kernels import compiled
 from rrvq_common.reference.projections import UNIT
 from rrvq_common.reference.syndrome_stream import JOINT_PLANES, Joint
 
@@ -33,10 +34,19 @@ def transitions(shift: int, scale: float = 1) -> np.ndarray:
     position = (np.arange(count * samples) + 0.5) / (count * samples)
     offset = (np.arange(OFFSETS + 1) - OFFSETS // 2)[None, :, None]
     deviation = np.sqrt(scale * LEVELS + 1e-12) / (UNIT * (1 << shift))
-    below = ndtr((offset - position[:, None, None]) / deviation)
+    below = _normal_below((offset - position[:, None, None]) / deviation)
     chance = np.diff(below, axis=1).reshape(count, samples, OFFSETS, -1).mean(axis=1)
     # No offset may be impossible, or its logarithm would not be finite.
     return np.roll(chance + 1e-12, OFFSETS // 2, axis=1).astype(np.float32)
+
+
+@compiled()
+def _normal_below(limits: np.ndarray) -> np.ndarray:
+    """The normal distribution function. SciPy's would add a quarter of a second to the start."""
+    chances = np.empty(limits.size)
+    for index, limit in enumerate(limits.ravel()):
+        chances[index] = math.erfc(-limit / math.sqrt(2)) / 2 if abs(limit) < 9 else limit > 0
+    return chances.reshape(limits.shape)
 
 
 def information(shift: int) -> np.ndarray:

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from rrvq_common.kernels import compiled
+from rrvq_common.simd.building import kernel
 from rrvq_receiver.estimation.wyner_ziv.levels import LEVELS
 
 _MOVES = (0, -1, 1, 3)
@@ -32,18 +34,57 @@ _ALTERNATIVES = _alternatives()
 
 
 def hedged(prior: np.ndarray, stray_share: float) -> np.ndarray:
-    """The prior to decode with, when about this share of the blocks may be nothing like it."""
+    """The prior to decode with, when about this share of the blocks may be nothing like it.
+
+    It takes (levels, blocks), and gives (blocks, levels).
+    """
     worse = min(0.4, 5 * stray_share)
     weights = np.array([1 - worse, 0, 0.7 * worse, 0.3 * worse, *[stray_share / 5] * 5], np.float32)
-    return np.tensordot(weights / weights.sum(), _ALTERNATIVES, 1) @ prior
+    return prior.T @ _mixture(weights / weights.sum()).T
 
 
 def adapted(prior: np.ndarray, likelihood: np.ndarray) -> np.ndarray:
     """The mixture that explains the frame's measurement best. Both are (levels, blocks)."""
-    pairs = (_ALTERNATIVES.reshape(-1, len(LEVELS)) @ prior).reshape(len(_TRUST), *prior.shape)
-    fits = np.einsum("alb,lb->ab", pairs, likelihood) + np.float32(1e-30)
-    weights = _TRUST / _TRUST.sum()
+    return _mixture(_best_weights(_fits(_ALTERNATIVES, prior, likelihood))) @ prior
+
+
+def _mixture(weights: np.ndarray) -> np.ndarray:
+    return (weights @ _ALTERNATIVES.reshape(len(weights), -1)).reshape(len(LEVELS), -1)
+
+
+@kernel
+def _fits(alternatives: np.ndarray, prior: np.ndarray, likelihood: np.ndarray) -> np.ndarray:
+    """How likely each block's measurement is under each alternative."""
+    levels, blocks = prior.shape
+    fits = np.full((len(alternatives), blocks), 1e-30, np.float32)
+    for index in range(len(alternatives)):
+        for level in range(levels):
+            if index < len(_MOVES):
+                for source in np.flatnonzero(alternatives[index, level]):
+                    for block in range(blocks):
+                        fits[index, block] += prior[source, block] * likelihood[level, block]
+            elif alternatives[index, level, 0]:
+                # A band is the same whatever the prior, whose chances add up to 1.
+                share = alternatives[index, level, 0]
+                for block in range(blocks):
+                    fits[index, block] += share * likelihood[level, block]
+    return fits
+
+
+@compiled(error_model="numpy", fastmath={"reassoc", "contract"})
+def _best_weights(fits: np.ndarray) -> np.ndarray:
+    weights, mixed = _TRUST / _TRUST.sum(), np.empty(fits.shape[1], np.float32)
     for _ in range(_EM_STEPS):
-        counts = weights * (fits @ (1 / (weights @ fits))) + _TRUST
-        weights = counts / counts.sum()
-    return np.tensordot(weights, pairs, 1)
+        mixed[:] = 0
+        for index, weight in enumerate(weights):
+            for block in range(len(mixed)):
+                mixed[block] += weight * fits[index, block]
+        for block in range(len(mixed)):
+            mixed[block] = np.float32(1) / mixed[block]
+        for index in range(len(weights)):
+            count = np.float32(0)
+            for block in range(len(mixed)):
+                count += fits[index, block] * mixed[block]
+            weights[index] = weights[index] * count + _TRUST[index]
+        weights /= weights.sum()
+    return weights

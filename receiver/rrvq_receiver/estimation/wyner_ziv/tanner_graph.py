@@ -12,7 +12,7 @@ import numpy as np
 
 from rrvq_common.reference.ldpca import Graph, ParityChecks, to_bits
 from rrvq_common.simd.building import WIDTH, inlined, kernel
-from rrvq_common.simd.lanes import above, clear_of_zero, clip, load, ones_in, spread, store
+from rrvq_common.simd.lanes import above, clear_of_zero, clip, floats, load, ones_in, spread, store
 
 ITERATIONS = 60
 # Give up after this many iterations without fewer unmet checks.
@@ -21,8 +21,8 @@ ZERO, ONE = np.float32(0), np.float32(1)
 # An edge's own message is divided out of its check's product, so neither may reach zero.
 _SURE, _LEAST_SENT, _LEAST_PRODUCT = np.float32(1 - 3e-5), np.float32(3e-3), np.float32(1e-30)
 MOST_ODDS = np.float32(1e6)
-# A check's lanes are stored over and over, so that a load at an offset is a rotation.
-_ROW = 4 * WIDTH
+# A check's lanes are stored twice over, so that a load at an offset is a rotation.
+_ROW = 2 * WIDTH
 
 
 Wiring = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -32,6 +32,7 @@ class TannerGraph(NamedTuple):
     """The code's words and checks, with the messages on the edges between them.
 
     Odds are P(1) / P(0). An edge sends its check P(0) - P(1), and a check keeps the product.
+    It keeps it `turned` as for the edge that spoke last, so that stores are aligned.
     """
 
     starts: np.ndarray
@@ -39,6 +40,7 @@ class TannerGraph(NamedTuple):
     check_of: np.ndarray
     sent: np.ndarray
     product: np.ndarray
+    turned: np.ndarray
     decided: np.ndarray
     unmet: np.ndarray
 
@@ -60,9 +62,8 @@ def new_tanner_graph(wired: Wiring) -> TannerGraph:
         unmet[check] = parities[check]
         for lane in range(_ROW):
             product[check * _ROW + lane] = -ONE if parities[check] >> (lane % WIDTH) & 1 else ONE
-    return TannerGraph(
-        starts, rotations, check_of, sent, product, np.zeros(len(starts) - 1, np.uint16), unmet
-    )
+    turned, decided = np.zeros(len(parities), np.uint32), np.zeros(len(starts) - 1, np.uint16)
+    return TannerGraph(starts, rotations, check_of, sent, product, turned, decided, unmet)
 
 
 @kernel
@@ -74,26 +75,30 @@ def scratch(tanner: TannerGraph, words: int) -> np.ndarray:
     return floats(words * degree * 2 * WIDTH)
 
 
-@kernel
-def floats(count: int) -> np.ndarray:
-    """An empty float32 array that begins a cache line, so that a vector spans as few as it can."""
-    room = np.empty(count + WIDTH, np.float32)
-    skipped = -(np.int64(room.ctypes.data) >> 2) & (WIDTH - 1)
-    return room[skipped : skipped + count]
+@inlined
+def _edges(tanner: TannerGraph, word: int) -> range:
+    # Numba tests each signed index for being negative.
+    at = np.uint64(word)
+    return range(np.uint64(tanner.starts[at]), np.uint64(tanner.starts[at + np.uint64(1)]))
+
+
+@inlined
+def _product(tanner: TannerGraph, edge: int) -> Any:
+    """The product of an edge's check, in the order of the edge's lanes."""
+    check = tanner.check_of[edge]
+    turn = (tanner.rotations[edge] - tanner.turned[check]) & np.uint32(WIDTH - 1)
+    return load(tanner.product, check * np.uint32(_ROW) + turn)
 
 
 @inlined
 def hear(tanner: TannerGraph, word: int, heard: np.ndarray, first: int, listen: bool) -> Any:  # noqa: FBT001
     """A word's odds as its checks see them. `heard` is filled for the edges from `first` on."""
     one = zero = spread(ONE)
-    for edge in range(tanner.starts[word], tanner.starts[word + 1]):
+    for edge in _edges(tanner, word):
         inverse = spread(ONE) / load(tanner.sent, edge * WIDTH)
-        product = load(
-            tanner.product, tanner.check_of[edge] * _ROW + WIDTH + tanner.rotations[edge]
-        )
-        others = clip(product * inverse, -_SURE, _SURE) if listen else spread(ZERO)
-        store(heard, (edge - first) * 2 * WIDTH, others)
-        store(heard, (edge - first) * 2 * WIDTH + WIDTH, inverse)
+        others = clip(_product(tanner, edge) * inverse, -_SURE, _SURE) if listen else spread(ZERO)
+        store(heard, (np.int64(edge) - first) * 2 * WIDTH, others)
+        store(heard, (np.int64(edge) - first) * 2 * WIDTH + WIDTH, inverse)
         one, zero = one * (spread(ONE) - others), zero * (spread(ONE) + others)
     return clip(one / (zero + spread(_LEAST_PRODUCT)), ONE / MOST_ODDS, MOST_ODDS)
 
@@ -105,18 +110,18 @@ def tell(
     """Send each check the word's chances, leaving out what that check said itself."""
     decided = above(one, zero)
     changed, tanner.decided[word] = np.uint32(decided ^ tanner.decided[word]), decided
-    for edge in range(tanner.starts[word], tanner.starts[word + 1]):
-        others = load(heard, (edge - first) * 2 * WIDTH)
+    for edge in _edges(tanner, word):
+        others = load(heard, (np.int64(edge) - first) * 2 * WIDTH)
         for_zero, for_one = zero * (spread(ONE) - others), one * (spread(ONE) + others)
         news = clear_of_zero((for_zero - for_one) / (for_zero + for_one), _LEAST_SENT)
         store(tanner.sent, edge * WIDTH, news)
-        at = tanner.check_of[edge] * _ROW + tanner.rotations[edge]
-        product = load(tanner.product, at + WIDTH) * load(heard, (edge - first) * 2 * WIDTH + WIDTH)
+        product = _product(tanner, edge) * load(heard, (np.int64(edge) - first) * 2 * WIDTH + WIDTH)
         product = clear_of_zero(product * news, _LEAST_PRODUCT)
-        for copy in range(3):
-            store(tanner.product, at + copy * WIDTH, product)
-        turned = changed << tanner.rotations[edge]
-        tanner.unmet[tanner.check_of[edge]] ^= turned | turned >> WIDTH
+        check, rotation = tanner.check_of[edge], tanner.rotations[edge]
+        store(tanner.product, check * _ROW, product)
+        store(tanner.product, check * _ROW + WIDTH, product)
+        tanner.turned[check], moved = rotation, changed << rotation
+        tanner.unmet[check] ^= moved | moved >> WIDTH
 
 
 @inlined

@@ -27,6 +27,7 @@ from rrvq_receiver.monitor import Monitor
 from rrvq_receiver.outputs import OutputPaths, Outputs
 from rrvq_receiver.scoring.seconds import by_second, summarise, unfinished
 from rrvq_receiver.scoring.summary import Summary
+from rrvq_receiver.starting import in_turn
 
 SHED_BEYOND_S, RESUME_WITHIN_S = 5.0, 1.5
 log = logging.getLogger(__name__)
@@ -70,6 +71,7 @@ def measure(
         if video.live:
             link.timeout_s = LIVE_ANSWER_TIMEOUT_S
             events = (in_run_time(each, CLOCK) for each in _shedding(video, monitor, link.budget))
+            events = in_turn(events) if light else events
         else:
             events = progress(video.events(), "measuring frames", video.frame_count)
         for frames, cut_short in by_second(monitor.run(events)):

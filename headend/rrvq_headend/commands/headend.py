@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from rrvq_common.allocator import lasting
+from rrvq_common.allocator import keep_freed_memory, lasting
 from rrvq_common.errors import RrvqError
 from rrvq_common.runtime import options
 from rrvq_common.runtime.lineup import given, parse_pairs
@@ -142,6 +142,7 @@ def headend(ctx: click.Context, /, **chosen: Any) -> None:
     SIGHUP takes up changed channels, policy, certificate and destinations of alarms.
     """
     with Reloader(ctx, RELOADABLE).listening() as reloader:
+        keep_freed_memory()
         quieten_grpc()
         with lasting():
             from rrvq_headend.service import HeadendSettings, run_headend

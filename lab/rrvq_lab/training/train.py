@@ -41,7 +41,7 @@ _MACROBLOCK_SHARE = 0.2
 class _Constant(Network):
     """Stands in for a network that is not trained yet."""
 
-    def __call__(self, features: np.ndarray) -> np.ndarray:
+    def __call__(self, features: np.ndarray, more: np.ndarray | None = None) -> np.ndarray:
         return np.repeat(self.layers[0], features.shape[1], axis=1)
 
 

@@ -85,10 +85,10 @@ def _gather(exported: np.ndarray, weights: np.ndarray, vectors: np.ndarray) -> N
             vectors[way, y, x, 1] += scale * np.float32(item["motion_y"])
     # An area is at least 1 unless it is 0, and then so is what it divides.
     areas, sums, one = weights.reshape(2, -1), vectors.reshape(2, -1), np.float32(1)
-    for way in range(2):
+    for side in range(2):
         for at in range(rows * columns):
-            sums[way, 2 * at] /= max(areas[way, at], one)
-            sums[way, 2 * at + 1] /= max(areas[way, at], one)
+            sums[side, 2 * at] /= max(areas[side, at], one)
+            sums[side, 2 * at + 1] /= max(areas[side, at], one)
     past, future = areas[0], areas[1]
     for at in range(rows * columns):
         total = max(past[at] + future[at], one)

@@ -12,7 +12,8 @@ from rrvq_common.transport.datagrams import RESTART
 from rrvq_common.transport.mpegts.packets import PACKET_BYTES, Headers, read_headers
 from rrvq_common.transport.mpegts.tables import VideoStream
 
-PAYLOAD_BYTES = PACKET_BYTES - 4
+_HEADER_BYTES = 4
+PAYLOAD_BYTES = PACKET_BYTES - _HEADER_BYTES
 _COLUMNS = np.arange(PACKET_BYTES, dtype=np.uint8)
 _PES_FIXED_BYTES = 9
 _Stamp = tuple[int, int | None, int | None]
@@ -97,7 +98,7 @@ class ElementaryStream:
         gaps = np.flatnonzero(lost)
         return Chunk(
             self.stream,
-            packets[first.astype(np.uint8)[:, None] <= _COLUMNS].tobytes(),
+            _payloads(packets, first),
             tuple((int(offsets[row]), pts) for row, pts, _ in stamps),
             tuple((int(offsets[n]), int(lost[n]) * PAYLOAD_BYTES) for n in gaps),
             tuple(int(offsets[n]) for n in gaps if _is_stuffed(packets[n - 1])),
@@ -172,6 +173,15 @@ class ElementaryStream:
                     stamps.append((row, *_read_times(header[:size])))
                 self._header = None
         return stamps
+
+
+def _payloads(packets: np.ndarray, first: np.ndarray) -> bytes:
+    """Each packet's bytes from `first` on. Most packets have no more than the fixed header."""
+    data = np.ascontiguousarray(packets[:, _HEADER_BYTES:]).ravel().data
+    rows = np.flatnonzero(first > _HEADER_BYTES)
+    starts = rows * PAYLOAD_BYTES + np.minimum(first[rows] - _HEADER_BYTES, PAYLOAD_BYTES)
+    runs = zip([0, *starts.tolist()], [*(rows * PAYLOAD_BYTES).tolist(), len(data)], strict=True)
+    return b"".join([data[start:end] for start, end in runs])
 
 
 def _continuity(packets: np.ndarray, headers: Headers) -> tuple[np.ndarray, np.ndarray]:

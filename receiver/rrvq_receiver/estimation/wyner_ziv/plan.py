@@ -66,7 +66,7 @@ class Pacing:
         if needed_bytes > first_bytes:
             self._trend *= min(needed_bytes / first_bytes, 1.5) ** _GAIN
         else:
-            self._trend *= (0.75 if first_bytes < _LARGE_BYTES else 0.955) ** _GAIN
+            self._trend *= (0.75 if first_bytes < _LARGE_BYTES else 0.94) ** _GAIN
         self._trend = min(max(self._trend, 0.8), 2.5)
 
 

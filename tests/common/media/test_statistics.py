@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from rrvq_common.media.motion_energy import motion_energy
 from rrvq_common.media.statistics import StatisticsMeter
@@ -27,3 +28,17 @@ def test_each_macroblock_gets_the_statistics_of_its_own_pixels():
         }
         for name, value in expected.items():
             assert np.isclose(getattr(found, name)[row, column], value, rtol=1e-3), name
+
+
+@pytest.mark.parametrize("width", [7, 16, 32, 48, 80, 83])
+def test_every_macroblock_counts_once_however_many_make_a_row(width):
+    before, now = np.random.default_rng(width).integers(256, size=(2, 32, width), dtype=np.uint8)
+    meter = StatisticsMeter()
+    meter.measure(before)
+    found = meter.measure(now)
+    blocks = [now[16:, x : x + 16].astype(float) for x in range(0, width, 16)]
+    assert np.allclose(found.mean[1], [block.mean() for block in blocks])
+    assert np.allclose(found.across[1], [np.abs(np.diff(block)).mean() for block in blocks])
+    assert not found.left[:, 0].any()
+    assert found.motion_energy == motion_energy(now, before)
+    assert found.mean_change == pytest.approx(np.mean((now - before.astype(float)) ** 2))

@@ -187,8 +187,12 @@ def _summary(accounts: Sequence[Account], alarms: Counter[str], store: Store) ->
         len(evidence.clips(store, it.channel, [it.home], min(it.written), max(it.written), 10**6))
         for it in accounts
     )
+    in_turn = [each for each in accounts if each.announced_gap_s]
+    away_s = max((gap for each in in_turn for gap in each.gaps_s), default=0)
+    announced_s = max((each.announced_gap_s for each in in_turn), default=0)
     return (
-        f"The light receiver went back to decoding {wakings} times."
+        f"A channel waited up to {away_s} s for its turn, where {announced_s:.0f} s were announced."
+        f" The light receiver went back to decoding {wakings} times."
         f" The webhook was told of {alarms['raised']} alarms, and that {alarms['cleared']} cleared."
         f" The headend holds {clips} clips."
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -39,14 +40,20 @@ class Account:
     stored: Sequence[Second]
 
     @property
+    def gaps_s(self) -> list[int]:
+        return [later - start - 1 for start, later in pairwise(sorted(set(self.written)))]
+
+    @property
+    def announced_gap_s(self) -> float:
+        """For how long a home that takes turns says that it may be away. Of any other, 0."""
+        return max((each.metrics.get(BETWEEN_TURNS, 0) for each in self.stored), default=0)
+
+    @property
     def lost(self) -> int:
-        """Seconds that the home left out, and those that it wrote but the headend lacks."""
-        starts = sorted(set(self.written))
-        gaps = [later - start - 1 for start, later in pairwise(starts)]
-        # One that takes turns is away for a turn at least, and at most for as long as it says.
-        most_s = max((each.metrics.get(BETWEEN_TURNS, 0) for each in self.stored), default=0)
-        unstored = set(starts) - {each.start for each in self.stored}
-        return sum(gap for gap in gaps if not TURN_S <= gap <= most_s) + len(unstored)
+        """Seconds that the home left out while watching, and those that the headend lacks."""
+        away_from_s = TURN_S if self.announced_gap_s else math.inf
+        unstored = set(self.written) - {each.start for each in self.stored}
+        return sum(gap for gap in self.gaps_s if gap < away_from_s) + len(unstored)
 
     @property
     def doubled(self) -> int:

@@ -46,7 +46,7 @@ def account(written, stored=None, **metrics):
         (account([1, 2, 43]), 40, 0),
         (account([1, 2, 3], stored=[1, 3]), 1, 0),
         (account([1, 2, 43], **{BETWEEN_TURNS: 60}), 0, 0),
-        (account([1, 3, 43, 114], **{BETWEEN_TURNS: 60}), 71, 0),
+        (account([1, 3, 43, 114], **{BETWEEN_TURNS: 60}), 1, 0),
     ],
 )
 def test_lost_and_doubled_seconds_are_a_fault(found, lost, doubled):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import socket
 from collections.abc import Mapping
 from datetime import UTC
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from rrvq_common.allocator import keep_freed_memory, lasting
 from rrvq_common.errors import RrvqError
@@ -25,7 +27,7 @@ from rrvq_common.runtime.options import (
 )
 from rrvq_common.runtime.parameters import Address, Duration
 from rrvq_common.runtime.reloading import Reloader
-from rrvq_common.runtime.settings import OneOrMore
+from rrvq_common.runtime.settings import OneOrMore, variable_of
 from rrvq_common.wire import HEADEND_PORT, name_in, quieten_grpc
 from rrvq_receiver.evidence.options import evidence_options, evidence_settings
 
@@ -174,6 +176,8 @@ def receiver(ctx: click.Context, /, **given: Any) -> None:
     takes up changed channels, and each output's name gets the channel's before its ending.
     """
     several = given["source"] is None
+    if not several and _are_a_headends_channels(ctx):
+        given["channels"] = ()
     with Reloader(ctx, RELOADABLE if several else ()).listening() as reloader:
         keep_freed_memory()
         quieten_grpc()
@@ -186,6 +190,13 @@ def receiver(ctx: click.Context, /, **given: Any) -> None:
             run_several(settings, read_lineup(given), reloader, click.echo)
         else:
             click.echo(run_one(settings, only_channel(given), reloader).to_text())
+
+
+def _are_a_headends_channels(ctx: click.Context) -> bool:
+    """Both ends see the same variables, and SOURCE leaves no room for other sources."""
+    typed = ctx.get_parameter_source("channels") is ParameterSource.COMMANDLINE
+    shared = os.environ.get(variable_of("channels"), "").strip()
+    return bool(shared) and not typed and any("=" in each for each in ctx.params["channels"])
 
 
 def agent_settings(given: Mapping[str, Any]) -> AgentSettings:

@@ -80,6 +80,11 @@ def test_a_receiver_of_one_channel_can_share_a_headends_variables(config, monkey
     assert settings("receiver", "-")["channels"] == ("b",)
 
 
+def test_a_receiver_without_a_channel_can_share_them_too(stream, tmp_path, monkeypatch):
+    monkeypatch.setenv("RRVQ_CHANNELS", "a=a.ts b=b.ts")
+    assert "Score" in run_rrvq("receiver", stream("h264"), cwd=tmp_path).stdout
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_from_windows(config, encoding):
     file = config('[receiver]\r\nsource = "-"\r\nid = "Müller"\r\n', encoding)

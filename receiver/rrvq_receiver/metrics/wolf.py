@@ -10,7 +10,7 @@ stream gives 0.
 
 The thesis finds, as we do, that the FDF does not predict quality.
 
-It flags 5.4% of the unrepeated frames of Big Buck Bunny in `rrvq lab temporal-metrics`, and 60% of
+It flags 5.4% of the unrepeated frames of Big Buck Bunny in `rrvq lab temporal-metrics`, and 59% of
 the first 90 frames of the undamaged, slow clip `cars`.
 """
 

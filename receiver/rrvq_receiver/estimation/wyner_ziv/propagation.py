@@ -33,7 +33,9 @@ from rrvq_receiver.estimation.wyner_ziv.tanner_graph import (
 
 # Levels are slow to change, and cost more than the rest.
 LEVELS_EVERY = 6
-_TINY, _HUGE = np.float32(1e-18), np.float32(1e18)
+# A weight is the product of up to five odds. The limit is above that of any four, or a candidate
+# that has one bit too few flipped would tie with the right one, and win by being nearer.
+_TINY, _HUGE = np.float32(1e-18), np.float32(1e29)
 # Candidates in the order 0, 1, -1, 2, -2 and so on, as offsets modulo OFFSETS.
 _ORDER = np.array([(k + 1) // 2 * (1 if k % 2 else -1) % OFFSETS for k in range(OFFSETS)])
 

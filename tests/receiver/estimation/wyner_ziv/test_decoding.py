@@ -49,6 +49,20 @@ def test_a_fair_prior_decodes_exactly_near_the_entropy(top):
     assert size < 1.7 * expected_bytes(word, prior) + 12
 
 
+@pytest.mark.parametrize("steps", [3, 6, 9])
+def test_errors_of_many_steps_decode_without_a_coarser_word(steps):
+    """From five steps on, an error can flip four of a value's five bits."""
+    rng, word = np.random.default_rng(steps), Joint(SCHEME, BLOCKS, 4, 6)
+    reference = rng.integers(2**16, size=(16, BLOCKS), dtype=np.uint16)
+    hit = np.arange(BLOCKS) % 8 == 0
+    error = rng.integers(-steps, steps + 1, reference.shape) * hit << word.shift
+    own = reference + error.astype(np.int16).view(np.uint16)
+    decoding, size = decode(word, reference, own, prior_for(np.where(hit, 12, 0)))
+    assert decoding.word == word
+    assert np.array_equal(decoding.values, word.values(reference))
+    assert size < word.syndrome_bytes / 2
+
+
 def test_a_step_far_too_fine_wraps_and_is_replaced_by_a_coarser_one():
     _, reference, own = damage(15)
     decoding, _ = decode(Joint(SCHEME, BLOCKS, 2, 2), reference, own, prior_for(np.zeros(BLOCKS)))

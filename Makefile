@@ -18,7 +18,8 @@ demo: $(INSTALLED)
 
 # The tests start hundreds of processes, and without bytecode each compiles the source anew.
 test: $(INSTALLED)
-	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 3 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 3 --dist worksteal -m "not alone"
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -m alone tests/end_to_end/test_demo.py
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check

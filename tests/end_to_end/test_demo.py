@@ -51,6 +51,7 @@ def check_the_story(report, text):
     assert sorted(own) == [["freezing"], ["lossy"], ["outage"]]
 
 
+@pytest.mark.alone
 def test_the_demo_tells_its_faults_apart_and_replaces_an_interrupted_run(stream, tmp_path):
     folder = tmp_path / "what? 100%"
     command = [RRVQ, "demo", stream("h264"), "--output", folder, "--loss=0"]

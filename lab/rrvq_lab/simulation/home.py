@@ -107,7 +107,7 @@ class _Call(grpc.RpcError):
 class Line:
     """The home's way to the headend. It stands for both the Link and gRPC's connection."""
 
-    recorded = True
+    recorded = without_grain = True
 
     def __init__(self, scenario: Scenario, headend: Headend) -> None:
         self.scheme: Scheme | None = None

@@ -5,6 +5,7 @@ from rrvq_receiver.client.connection import connect
 from rrvq_receiver.upload.outbox import Outbox
 from support.databases import postgres
 from support.fault_rig import Rig
+from support.processes import TIMEOUT_S
 
 
 def test_a_stopped_database_a_cut_link_and_a_stalled_one_pass_by_themselves(tmp_path):
@@ -27,7 +28,10 @@ def test_a_stopped_database_a_cut_link_and_a_stalled_one_pass_by_themselves(tmp_
         rig.finish()
 
 
-def test_both_ends_obey_sigterm_with_the_link_stalled_and_the_database_locked(tmp_path, brisk):
+def test_both_ends_obey_sigterm_with_the_link_stalled_and_the_database_locked(
+    tmp_path, brisk, monkeypatch
+):
+    monkeypatch.setattr("rrvq_receiver.upload.outbox.CLOSE_TIMEOUT_S", TIMEOUT_S)
     with Rig(tmp_path) as rig:
         with rig.central.database.writing():
             rig.start_headend()

@@ -47,6 +47,10 @@ def shuffled(builder: Any, value: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(value, value, order)
 
 
+def summed_in_pairs(builder: Any, value: Any) -> Any:
+    return builder.add(*(shuffled(builder, value, range(odd, WIDTH, 2)) for odd in (0, 1)))
+
+
 def summed_across(builder: Any, vectors: list[Any], add: Any) -> Any:
     """One vector with each of these vectors' sums, over each run of as many lanes as they are."""
     count, span = vectors[0].type.count, len(vectors)

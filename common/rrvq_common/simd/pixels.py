@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from rrvq_common.simd.building import WIDTH, Vector, call, holds, pointer, shuffled
+from rrvq_common.simd.building import WIDTH, Vector, call, holds, pointer, summed_in_pairs
 
 _BYTES = ir.VectorType(ir.IntType(8), WIDTH)
 _PIXELS = Vector("Pixels", ir.IntType(16))
@@ -51,8 +51,7 @@ def squares(_: Any, line: Any) -> Any:
 
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         wide = builder.sext(arguments[0], ir.VectorType(ir.IntType(32), WIDTH))
-        each = builder.mul(wide, wide)
-        return builder.add(*(shuffled(builder, each, range(odd, WIDTH, 2)) for odd in (0, 1)))
+        return summed_in_pairs(builder, builder.mul(wide, wide))
 
     return _SQUARES(line), code
 

@@ -11,7 +11,16 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from rrvq_common.simd.building import WIDTH, Vector, call, holds, pointer, shuffled, summed_across
+from rrvq_common.simd.building import (
+    WIDTH,
+    Vector,
+    call,
+    holds,
+    pointer,
+    shuffled,
+    summed_across,
+    summed_in_pairs,
+)
 
 _LINE = Vector("TwinLine", ir.IntType(8), 2 * WIDTH)
 # Each lane holds the sum of two columns, or of the squares of four.
@@ -78,10 +87,6 @@ def _even_and_odd(builder: Any, line: Any) -> tuple[Any, Any]:
     return builder.and_(both, _SUMS.form(0xFF)), builder.lshr(both, _SUMS.form(8))
 
 
-def _in_pairs(builder: Any, wide: Any) -> Any:
-    return builder.add(*(shuffled(builder, wide, range(odd, WIDTH, 2)) for odd in (0, 1)))
-
-
 @intrinsic
 def no_sums(_: Any) -> Any:
     return _SUMS(), lambda *_: _SUMS.form(None)
@@ -117,7 +122,7 @@ def add_squares(_: Any, sums: Any, line: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         # Processors have one instruction that multiplies, and adds neighbours.
         wide = [builder.sext(half, _WIDE) for half in _even_and_odd(builder, arguments[1])]
-        even, odd = (_in_pairs(builder, builder.mul(half, half)) for half in wide)
+        even, odd = (summed_in_pairs(builder, builder.mul(half, half)) for half in wide)
         return builder.add(arguments[0], builder.add(even, odd))
 
     return _SQUARES(_SQUARES, _LINE), code
@@ -130,7 +135,7 @@ def store_totals(_: Any, array: Any, index: Any, sums: Any) -> Any:
     def code(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         each = [builder.extract_value(arguments[2], at) for at in range(TOTALS)]
         each = [
-            _in_pairs(builder, builder.sext(value, _WIDE)) if kind == _SUMS else value
+            summed_in_pairs(builder, builder.sext(value, _WIDE)) if kind == _SUMS else value
             for value, kind in zip(each, sums, strict=True)
         ]
         halves = [summed_across(builder, part, builder.add) for part in (each[:4], each[4:])]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import io
 import logging
 import math
-import socket
 import sqlite3
 import threading
 import time
@@ -26,6 +25,7 @@ from rrvq_lab.impair.playout import Impairments, Sender
 from rrvq_lab.impair.relay import HOST, Relay
 from rrvq_lab.impair.schedule import scheduled
 from rrvq_lab.rig.children import Child, running_headend, started, stop_together
+from rrvq_lab.rig.ports import free_ports
 
 DATABASE = "headend.db"
 # The children run in the folder, so its name never has to be quoted in a database URL.
@@ -50,7 +50,8 @@ def broadcast(
 
     `options` are the headend's.
     """
-    urls = dict(zip((homes.HEADEND, *homes.HOMES), _free_urls(1 + len(homes.HOMES)), strict=True))
+    ports = zip((homes.HEADEND, *homes.HOMES), free_ports(1 + len(homes.HOMES)), strict=True)
+    urls = {name: f"udp://{HOST}:{port}" for name, port in ports}
     channel = f"--channel=demo={urls[homes.HEADEND]}"
     # The ends stop before the sending does, or they would see dead air once more.
     with ExitStack() as sending, ExitStack() as ends:
@@ -75,14 +76,6 @@ def broadcast(
         playing = sending.enter_context(_playing(datagrams, urls, line, start))
         _await_results(folder / DATABASE, period, children, playing)
     return period
-
-
-def _free_urls(count: int) -> list[str]:
-    with ExitStack() as stack:
-        probes = [stack.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(count)]
-        for probe in probes:
-            probe.bind((HOST, 0))
-        return [f"udp://{HOST}:{probe.getsockname()[1]}" for probe in probes]
 
 
 def _story(encoded: bytes, arriving: Mapping[str, np.ndarray]) -> Iterator[Datagram]:

@@ -55,7 +55,7 @@ class _Symbols(NamedTuple):
     tails: np.ndarray
     values: np.ndarray
     phases: np.ndarray
-    prepared: np.ndarray  # For each group: the most candidates that one of its blocks has had.
+    prepared: np.ndarray  # For each group: the most candidates that it has had.
     flips: np.ndarray
     chances: np.ndarray
     weights: np.ndarray

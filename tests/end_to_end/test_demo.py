@@ -18,10 +18,7 @@ from support.processes import RRVQ, TIMEOUT_S, error_line, run_rrvq
 def check_the_story(report, text):
     """Live, a fault may touch one second more than it lasts."""
     homes = {row["receiver"]: row for row in report["rows"]}
-    measured = {name: row["measured_s"] for name, row in homes.items()}
-    # A copy is placed only once the headend has caught up with it, which a busy machine delays.
-    measured["transcoded"] += homes["transcoded"]["no_reference_s"]
-    assert set(measured.values()) <= {29, 30}, measured
+    assert all(row["measured_s"] in (29, 30) for row in homes.values())
     verdicts = dict.fromkeys(("lossy", "outage", "freezing"), "breached")
     verdicts |= dict.fromkeys(("clean", "transcoded"), "met")
     assert {name: row["verdict"] for name, row in homes.items()} == verdicts

@@ -32,6 +32,8 @@ DATABASE = "headend.db"
 CENTRAL = f"--db=sqlite:///{DATABASE}"
 # The ends tune in to the stream's last seconds, so that all of the story can be measured.
 RUN_IN_S = 3.5
+# A transcoder takes time. A copy that is in step with the headend may not be placed.
+TRANSCODING_S = 0.6
 RESULTS_TIMEOUT_S = 300
 # What a live source says once it has listened in vain for a few seconds.
 _LISTENING = "no picture: nothing arrives"
@@ -94,7 +96,7 @@ def _story(encoded: bytes, arriving: Mapping[str, np.ndarray]) -> Iterator[Datag
 def _transcoded(laps: bytes) -> Iterator[Datagram]:
     """The transcoder's two laps in a loop. The whole one leads up to the story."""
     for looped_s, datagram in scheduled(io.BytesIO(laps), loop=True):
-        yield looped_s - 2 * homes.DURATION_S, homes.TRANSCODED, datagram
+        yield looped_s - 2 * homes.DURATION_S + TRANSCODING_S, homes.TRANSCODED, datagram
 
 
 @contextmanager
